@@ -1,0 +1,44 @@
+"""Options and fixtures for the whole suite."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+# Test processes share the cores, and torch's idle threads spin. Tests of threading set their own.
+torch.set_num_threads(1)
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="run the tests on this device")
+    parser.addoption("--dtype", choices=list(DTYPES), help="run the tests in this dtype alone")
+
+
+def pytest_generate_tests(metafunc):
+    marks = metafunc.definition.iter_markers("parametrize")
+    if "dtype" in metafunc.fixturenames and not any("dtype" in mark.args[0] for mark in marks):
+        chosen = metafunc.config.getoption("dtype")
+        names = [chosen] if chosen else list(DTYPES)
+        metafunc.parametrize("dtype", [DTYPES[name] for name in names], ids=names)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.empty(0, device=request.config.getoption("device")).device
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of other people's reference files, which is kept beside the checkout."""
+    folder = Path(__file__).parents[2] / "shared" / "reference"
+    if not folder.is_dir():
+        pytest.skip("the reference files are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def fixtures():
+    """The folder of stored data that every release must open."""
+    return Path(__file__).parent / "fixtures"

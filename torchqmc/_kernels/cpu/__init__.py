@@ -1,0 +1,1 @@
+"""The Numba kernels. Importing any module of this package imports Numba."""

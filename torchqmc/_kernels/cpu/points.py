@@ -1,0 +1,73 @@
+"""The CPU backend: choose a kernel, allocate, and share the rows among threads."""
+
+import functools
+from typing import Any
+
+import torch
+from numpy import uint64
+from torch import Tensor
+
+from ..memory import empty_array
+from ..plan import Kind, Output, Plan
+from . import halton, linear, threads
+from .compiler import Kernel, kernel
+from .floats import quantile
+from .gather import gather as gather_kernel
+
+_NORMAL_COST = 6  # relative to a uniform
+_GATHER_COST = 16
+
+
+@functools.cache
+def _range_kernel(kind: int, output: int, single: bool) -> tuple[Kernel, int]:
+    cost = _NORMAL_COST if output == Output.NORMAL else 1
+    if kind == Kind.HALTON:
+        return halton.range_kernel(output, single), cost + 2
+    return linear.range_kernel(kind, output, single), cost + (kind in (Kind.OWEN, Kind.HASH))
+
+
+def draw(
+    plan: Plan,
+    start: int,
+    shape: tuple[int, ...],
+    output: int,
+    dtype: torch.dtype,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Consecutive points from `start`; `shape` is `([replications,] n, dim)`."""
+    array = empty_array(shape, dtype) if out is None else out.numpy()
+    size = array.size
+    if size:
+        task, cost = _range_kernel(plan.kind, output, dtype is torch.float32)
+        table, keys = plan.arrays()
+        if size * cost < threads.GRAIN:  # spares a small draw two calls
+            task(0, size // shape[-1], table, keys, start, shape[-2], array.ravel())
+        else:
+            arguments = (table, keys, start, shape[-2], array.ravel())
+            threads.run(task, size // shape[-1], size * cost, *arguments)
+    if out is None:
+        return torch.from_numpy(array)
+    torch.autograd.graph.increment_version(out)  # autograd cannot see a write through NumPy
+    return out
+
+
+def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tensor:
+    """The points at a vector of int64 indices, shaped `(replications, n, dim)`."""
+    table, keys = plan.arrays()
+    array = empty_array((len(keys), len(indices), keys.shape[2]), dtype)
+    arguments = (table, keys, indices.contiguous().numpy(), plan.kind, output, array.ravel())
+    threads.run(gather_kernel, len(keys) * len(indices), array.size * _GATHER_COST, *arguments)
+    return torch.from_numpy(array)
+
+
+@kernel
+def _quantiles(first: int, last: int, u: Any, out: Any) -> None:
+    for t in range(uint64(first), uint64(last)):
+        out[t] = quantile(u[t])
+
+
+def normal_quantile(u: Tensor) -> Tensor:
+    """The fitted quantile, for `u` in the range of randomised points."""
+    array = empty_array(tuple(u.shape), u.dtype)
+    threads.run(_quantiles, array.size, array.size * _NORMAL_COST, u.numpy().ravel(), array.ravel())
+    return torch.from_numpy(array)

@@ -1,0 +1,68 @@
+"""The entry points of the kernels. Eager calls go straight in; traced ones through operators."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import operators
+from .backends import cpu_kernels, point_kernels
+from .plan import Plan
+
+
+def is_traced() -> bool:
+    """Whether a compiler, tensor mode or `torch.func` transform must see every operation."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._are_functorch_transforms_active()
+    )
+
+
+def is_plain_cpu(tensor: Tensor) -> bool:
+    """Whether a CPU kernel may read `tensor` through NumPy without losing a derivative."""
+    return (
+        not is_traced()
+        and type(tensor) is Tensor
+        and tensor.is_cpu
+        and not tensor.requires_grad
+        and torch.autograd.forward_ad.unpack_dual(tensor).tangent is None
+    )
+
+
+def draw(
+    plan: Plan,
+    start: int | Tensor,
+    shape: tuple[int, ...],
+    output: int,
+    dtype: torch.dtype,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Consecutive points in float32 or float64; `shape` is `([replications,] n, dim)`.
+
+    `start` is a CPU scalar tensor when it comes from a traced cursor. `out` is a contiguous tensor
+    of that shape and dtype which the kernel may fill: the result is what is returned.
+    """
+    if type(start) is int and not is_traced():
+        return point_kernels(plan.host is not None).draw(plan, start, shape, output, dtype, out)
+    cursor, offset = (start, 0) if isinstance(start, Tensor) else (None, start)
+    arguments = (plan.table, plan.keys, plan.kind, cursor, offset, shape[-2], output, dtype)
+    return operators.draw(*arguments).view(shape)
+
+
+def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tensor:
+    """The points `(replications, n, dim)` at a vector of int64 indices on the plan's device."""
+    if is_traced():
+        return operators.gather(plan.table, plan.keys, plan.kind, indices, output, dtype)
+    return point_kernels(plan.host is not None).gather(plan, indices, output, dtype)
+
+
+def normal_quantile(u: Tensor) -> Tensor:
+    """The standard normal quantile of any float32 or float64 tensor, differentiably."""
+    if is_plain_cpu(u) and u.numel() >= 1024 and (kernels := cpu_kernels("points")):
+        low, high = torch.aminmax(u)
+        if low >= torch.finfo(u.dtype).eps / 2 and high < 1:
+            return kernels.normal_quantile(u)
+    if u.device.type == "mps":  # it has no ndtri
+        return torch.erfinv(2 * u - 1) * math.sqrt(2)
+    return torch.special.ndtri(u)

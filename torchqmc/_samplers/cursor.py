@@ -1,0 +1,93 @@
+"""The position in a sequence, which eager code, compiled code and threads can all advance."""
+
+import os
+import threading
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def _new_lock() -> None:
+    global _lock
+    _lock = threading.Lock()
+
+
+_lock: threading.Lock
+_new_lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
+
+
+class Cursor:
+    """One integer on the host, seen as a tensor by the compiler and as memory by eager code.
+
+    As a Python int it would force a recompilation at each step. As a buffer, DDP would broadcast
+    it and `.to()` would move it to a device, where reading it means waiting.
+    """
+
+    def __init__(self, position: int = 0) -> None:
+        array = np.array([position], dtype=np.int64)
+        self._cell = array.data
+        with torch.inference_mode(False):
+            self._tensor = torch.from_numpy(array)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cursor, (self.position,)
+
+    @property
+    def position(self) -> int:
+        return self._cell[0]
+
+    @position.setter
+    def position(self, index: int) -> None:
+        self._cell[0] = index
+
+    def take(self, n: int, capacity: int) -> int | Tensor:
+        """Reserve `n` indices and return the first: a CPU scalar tensor under the compiler."""
+        if torch.compiler.is_compiling():
+            return advance(self._tensor, n, capacity)
+        return _reserve(self._cell, n, capacity)
+
+
+def _reserve(cell: Any, n: int, capacity: int) -> int:
+    with _lock:
+        start = cell[0]
+        if start + n > capacity:
+            raise past_capacity(start, n, capacity)
+        cell[0] = start + n
+    return start
+
+
+def past_capacity(start: int, n: int, capacity: int) -> ValueError:
+    """The error for a range that runs off the end of a sequence."""
+    return ValueError(
+        f"{n} points from index {start} run past the capacity of {capacity}; draw fewer, call "
+        "reset(), or take a fresh randomisation with spawn(key)"
+    )
+
+
+def refuse_capture() -> None:
+    """A CUDA graph replays the launch but not the cursor, so it would repeat its points."""
+    if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a sampler's cursor cannot advance inside a CUDA graph, which would replay the same "
+            "points; draw outside the graph into its input, with points(n, start, out=...)"
+        )
+
+
+_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
+_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
+
+
+@torch.library.custom_op("torchqmc::advance", mutates_args=("cursor",), **_TAGS)
+def advance(cursor: Tensor, n: int, capacity: int) -> Tensor:
+    """Move `cursor` on by `n` and return where it was."""
+    refuse_capture()
+    return torch.tensor(_reserve(cursor.numpy().data, n, capacity), device="cpu")
+
+
+@advance.register_fake
+def _(cursor: Tensor, n: int, capacity: int) -> Tensor:
+    return cursor.new_empty(())

@@ -1,0 +1,47 @@
+"""A sampler that is built on another."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from torch import Tensor
+
+from .base import Sampler, check_sampler
+from .family import Family
+
+W = TypeVar("W", bound="Wrapper")
+
+
+class Wrapper(Sampler):
+    """It has the seed, dtype, device and cursor of the sampler that it wraps."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        check_sampler("sampler", sampler)
+        super().__init__()
+        self.dim, self.event_shape = sampler.dim, sampler.event_shape
+        self.capacity, self._on_cube = sampler.capacity, sampler._on_cube
+        self._modules["sampler"] = sampler
+
+    @property
+    def sampler(self) -> Sampler:
+        """The wrapped sampler."""
+        # A property is ten times quicker than `nn.Module`'s fallback, which small draws notice.
+        return self._modules["sampler"]  # type: ignore[return-value]
+
+    @property
+    def _family(self) -> Family:
+        return self.sampler._family
+
+    def _rebased(self: W, change: Callable[[Family], Sampler]) -> W:
+        copy = self._copy()
+        copy._modules["sampler"] = self.sampler._rebased(change)
+        return copy
+
+    @property
+    def position(self) -> int:
+        return self.sampler.position
+
+    def seek(self, index: int) -> None:
+        self.sampler.seek(index)
+
+    def _take(self, n: int) -> int | Tensor:
+        return self.sampler._take(n)

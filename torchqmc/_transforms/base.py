@@ -1,0 +1,151 @@
+"""What all transforms share: parameters that a cast cannot damage and that gradients can reach."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._samplers.base import Index, Sampler, working_dtype
+from .._samplers.wrapper import Wrapper
+
+T = TypeVar("T", bound="Transform")
+Value = float | Sequence[Any] | Tensor
+
+
+class Transform(Wrapper):
+    """A map applied to the points of another sampler.
+
+    A parameter is *live* if it is an `nn.Parameter` or requires gradients: it is read at each draw.
+    Any other is a *constant*: it is copied to float64 on the host, out of reach of `.half()`, and
+    whatever follows from constants alone is worked out once and kept on the device.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        super().__init__(sampler)
+        self._constants: dict[str, Tensor] = {}
+        self._placed: dict[str, Tensor] = {}
+        self._recipes: dict[str, tuple[Callable[..., Tensor], tuple[str, ...]]] = {}
+
+    @abc.abstractmethod
+    def _map(self, u: Tensor) -> Tensor:
+        """`transform` in a working dtype, without checks. It must leave `u` as it is."""
+
+    def transform(self, u: Tensor) -> Tensor:
+        """The pure map from values `(..., *sampler.event_shape)` of the wrapped sampler.
+
+        It is differentiable in `u` and in every parameter, and keeps the dtype of `u`.
+        """
+        shape = self.sampler.event_shape
+        if not (isinstance(u, Tensor) and u.is_floating_point()):
+            raise TypeError(
+                f"u must be a floating-point tensor, got {getattr(u, 'dtype', type(u))}"
+            )
+        if u.shape[-len(shape) :] != shape:
+            raise ValueError(f"the shape of u must end in {tuple(shape)}, got {tuple(u.shape)}")
+        values = self._map(u.to(working_dtype(u.dtype)))
+        return values if values.dtype is u.dtype else self._round(values, u.dtype)
+
+    def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
+        return self._map(self.sampler._values(index))
+
+    def _require_cube(self) -> None:
+        if not self.sampler._on_cube:
+            raise ValueError(
+                f"{type(self).__name__} maps the unit cube, but the values of "
+                f"{type(self.sampler).__name__} lie outside it; wrap a sampler such as qmc.Sobol"
+            )
+
+    def _hold(self, name: str, value: Value, *shapes: tuple[int, ...]) -> Tensor | None:
+        """Keep a finite parameter of one of `shapes` as the attribute `name`.
+
+        Returns its values in float64 on the host for further checks, or None if it has none.
+        """
+        values = host_values(name, value)
+        kept = value if is_live(value) or values is None else values
+        shape = tuple(kept.shape)  # type: ignore[union-attr]
+        if shapes and shape not in shapes:
+            allowed = " or ".join(map(str, dict.fromkeys(shapes)))
+            raise ValueError(f"{name} must have shape {allowed}, got {shape}")
+        setattr(self, name, kept)
+        if values is not None and kept is values:
+            self._keep(name, values)
+        return values
+
+    def _define(self, name: str, recipe: Callable[..., Tensor], *sources: str) -> None:
+        """Name the tensor `recipe(*sources)`. The recipe must be a function that pickles."""
+        if all(source in self._constants for source in sources):
+            with torch.inference_mode(False):
+                self._keep(name, recipe(*(self._constants[source] for source in sources)))
+        else:
+            self._recipes[name] = (recipe, sources)
+
+    def _get(self, name: str, like: Tensor) -> Tensor:
+        """A parameter or a defined tensor, in the dtype and on the device of `like`."""
+        placed = self._placed.get(name)
+        if placed is not None:
+            fits = placed.dtype is like.dtype or not placed.is_floating_point()
+            if fits and placed.device == like.device:
+                return placed
+            return _cast(self._constants[name], like.dtype, like.device)
+        if name in self._recipes:
+            recipe, sources = self._recipes[name]
+            return recipe(*[self._get(source, like) for source in sources])
+        return _cast(getattr(self, name), like.dtype, like.device)
+
+    def _keep(self, name: str, constant: Tensor) -> None:
+        self._constants[name] = constant
+        with torch.inference_mode(False):
+            self._placed[name] = _cast(constant, working_dtype(self.dtype), self.device)
+
+    def _apply(self: T, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> T:
+        super()._apply(fn, recurse)
+        for name, constant in self._constants.items():
+            self._keep(name, constant)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__.get("_constants", ()):
+            raise AttributeError(
+                f"{name} was given as a constant and cannot be changed; build a new "
+                f"{type(self).__name__}, or give {name} as an nn.Parameter and update that"
+            )
+        super().__setattr__(name, value)
+
+
+def is_live(value: object) -> bool:
+    """Whether `value` may change between draws, or carries a derivative of any mode."""
+    return isinstance(value, Tensor) and (
+        isinstance(value, nn.Parameter)
+        or value.requires_grad
+        or torch._C._functorch.is_functorch_wrapped_tensor(value)
+        or torch.autograd.forward_ad.unpack_dual(value).tangent is not None
+    )
+
+
+def host_values(name: str, value: Value) -> Tensor | None:
+    """A finite float64 copy of `value` on the host, or None if its values cannot be read."""
+    if isinstance(value, Tensor) and not _checks.has_values(value):
+        return None
+    try:
+        with torch.inference_mode(False):
+            source = value.detach().cpu() if isinstance(value, Tensor) else value
+            values = torch.as_tensor(source, dtype=torch.float64, device="cpu").clone()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be a number, numbers or a tensor, got {value!r}") from error
+    if not isinstance(value, Tensor) and _holds_live(value):
+        raise TypeError(f"{name} lists tensors that require gradients; join them with torch.stack")
+    if _checks.has_values(values) and not values.isfinite().all():
+        raise ValueError(f"{name} must be finite, got {value!r}")
+    return values
+
+
+def _holds_live(value: object) -> bool:
+    return any(map(_holds_live, value)) if isinstance(value, (list, tuple)) else is_live(value)
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # The dtype goes first, because the device may have no float64.
+    return (tensor.to(dtype) if tensor.is_floating_point() else tensor).to(device)
