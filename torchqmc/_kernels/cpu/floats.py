@@ -1,127 +1,111 @@
-"""One word to one float, without branches."""
+"""Words to floats, without branches: the scramble, the uniform and the quantile in one pass."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy import float32, float64, int32, uint32, uint64
+from numba import types
+from numba.extending import intrinsic
 
 from .. import quantile_fit as fit
 from ..hashing import MIX_A, MIX_B
 from ..plan import OWEN_A, OWEN_B, Kind, Output
-from .compiler import bitcast, by_precision, inline, reverse_bits
-
-_OWEN, _HASH = int(Kind.OWEN), int(Kind.HASH)
-_EXACT = int(Output.EXACT)
-_CENTRE, _INTERCEPT, _SLOPE = fit.CENTRE, fit.INTERCEPT, fit.SLOPE
-_P32 = tuple(map(float32, fit.SINGLE_NUMERATOR))
-_Q32 = tuple(map(float32, fit.SINGLE_DENOMINATOR))
-_P64, _Q64 = fit.DOUBLE_NUMERATOR, fit.DOUBLE_DENOMINATOR
-# log(m) = 2 atanh(s) with s = (m - 1) / (m + 1), and |s| < 0.172 for m in [1/sqrt(2), sqrt(2)).
-_ATANH32 = tuple(float32(2 / k) for k in range(7, 0, -2))
-_ATANH64 = tuple(2 / k for k in range(19, 0, -2))
-_ROOT_HALF32 = float32(math.sqrt(0.5)).view(int32)
-_ROOT_HALF64 = float64(math.sqrt(0.5)).view(uint64)
-_LOG2 = math.log(2)
+from .lanes import FLOAT32, FLOAT64, INT32, INT64, Lanes, data, stripes
 
 
-@inline
-def _polynomial(c: Any, x: Any) -> Any:
-    """Horner's rule on the even and odd powers apart, which halves the chain of latencies."""
-    square, odd, even = x * x, c[0], c[1]
-    for k in range(2, len(c), 2):
-        odd, even = odd * square + c[k], even * square + c[k + 1]
-    return odd * x + even
-
-
-@inline
-def log32(y: Any) -> Any:
-    """The logarithm of a positive normal float32, to an absolute error of 1e-7."""
-    bits = bitcast(y, int32)
-    exponent = int32(bits - _ROOT_HALF32) >> 23
-    m = bitcast(int32(bits - (exponent << 23)), float32)
-    s = (m - float32(1)) / (m + float32(1))
-    return float32(int32(exponent)) * float32(_LOG2) + s * _polynomial(_ATANH32, s * s)
-
-
-@inline
-def log64(y: Any) -> Any:
-    """The logarithm of a positive normal float64."""
-    bits = bitcast(y, uint64)
-    biased = (bits - _ROOT_HALF64 + uint64(1023 << 52)) >> uint64(52)
-    m = bitcast(bits - (biased << uint64(52)) + uint64(1023 << 52), float64)
+def _log(y: Lanes) -> Lanes:
+    """For positive normal `y = m * 2^e`, with `m` near 1: `e log 2 + 2 atanh((m-1) / (m+1))`."""
+    single = y.element == FLOAT32
+    integer, mantissa, bias, terms = (INT32, 23, 127, 4) if single else (INT64, 52, 1023, 10)
+    root_half = np.array(math.sqrt(0.5), "f4" if single else "f8").view("i4" if single else "i8")
+    bits = y.cast("bitcast", integer) + ((bias << mantissa) - int(root_half))
+    m = ((bits & (2**mantissa - 1)) + int(root_half)).cast("bitcast", y.element)
     # AVX2 cannot convert 64-bit integers, so the exponent is planted in a float's mantissa.
-    exponent = bitcast(biased | uint64(1075 << 52), float64) - (2.0**52 + 1023)
+    planted = (bits >> mantissa) | ((bias + mantissa) << mantissa)
+    exponent = planted.cast("bitcast", y.element) - (2**mantissa + bias)
     s = (m - 1) / (m + 1)
-    return exponent * _LOG2 + s * _polynomial(_ATANH64, s * s)
+    series = (s * s).polynomial([2 / (2 * k + 1) for k in reversed(range(terms))])
+    return s.call("fmuladd", series, exponent * math.log(2))
 
 
-def _quantile32(u: Any) -> Any:
-    one = float32(1)
-    x = np.sqrt(one - log32(float32(4) * u * (one - u))) - float32(_CENTRE)
-    rest = _polynomial(_P32, x) / _polynomial(_Q32, x)
-    return (u + u - one) * (rest + float32(_SLOPE) * x + float32(_INTERCEPT))
+def _quantile(u: Lanes) -> Lanes:
+    single = u.element == FLOAT32
+    x = (1 - _log(u * u.call("fmuladd", -4, 4))).call("sqrt") - fit.CENTRE
+    top = x.polynomial(fit.SINGLE_NUMERATOR if single else fit.DOUBLE_NUMERATOR)
+    bottom = x.polynomial(fit.SINGLE_DENOMINATOR if single else fit.DOUBLE_DENOMINATOR)
+    return (x.call("fmuladd", fit.SLOPE, top / bottom) + fit.INTERCEPT) * u.call("fmuladd", 2, -1)
 
 
-def _quantile64(u: Any) -> Any:
-    x = np.sqrt(1 - log64(4 * u * (1 - u))) - _CENTRE
-    rest = _polynomial(_P64, x) / _polynomial(_Q64, x)
-    return (u + u - 1) * (rest + _SLOPE * x + _INTERCEPT)
+def _scramble(kind: int, x: Lanes, key: Callable[[int], Lanes]) -> Lanes:
+    if kind == Kind.OWEN:
+        k1 = key(1)
+        if k1.element == INT32:  # the low halves decide the 32 leading digits: all float32 needs
+            x = x.cast("trunc", INT32)
+        x = x * k1 + key(2)
+        x = (x ^ x * OWEN_A) + key(3)
+        return (x ^ x * OWEN_B).call("bitreverse")
+    if kind == Kind.HASH:
+        x = (x ^ x >> 30) * MIX_A ^ key(1)
+        x = (x ^ x >> 27) * MIX_B
+        return x ^ x >> 31
+    return x
 
 
-@inline
-def _owen32(word: Any, k1: Any, k2: Any, k3: Any) -> Any:
-    """The top half of `_owen64`, which the low halves of its arguments determine."""
-    x = uint32(uint32(word) * uint32(k1) + uint32(k2))
-    x = uint32((x ^ (x * uint32(OWEN_A))) + uint32(k3))
-    return uint64(reverse_bits(uint32(x ^ (x * uint32(OWEN_B))))) << uint64(32)
+def _to_float(word: Lanes, output: int, element: Any) -> Lanes:
+    if output == Output.EXACT and element == FLOAT32:
+        u = (word >> 11).cast("uitofp", FLOAT64).cast("fptrunc", FLOAT32)
+        return (u * 2.0**-53).call("minnum", 1 - 2.0**-24)
+    if output == Output.EXACT:
+        return ((word & -2).cast("uitofp", FLOAT64) * 2.0**-64).call("minnum", 1 - 2.0**-53)
+    if element == FLOAT32:
+        top = word if word.element == INT32 else (word >> 32).cast("trunc", INT32)
+        u = (top >> 9 | 127 << 23).cast("bitcast", FLOAT32) - (1 - 2.0**-24)
+    else:
+        u = (word >> 12 | 1023 << 52).cast("bitcast", FLOAT64) - (1 - 2.0**-53)
+    return _quantile(u) if output == Output.NORMAL else u
 
 
-@inline
-def _owen64(word: Any, k1: Any, k2: Any, k3: Any) -> Any:
-    x = word * k1 + k2
-    x = (x ^ (x * uint64(OWEN_A))) + k3
-    return reverse_bits(x ^ (x * uint64(OWEN_B)))
+@intrinsic(prefer_literal=True)
+def convert(
+    context: Any,
+    kind: Any,
+    output: Any,
+    words: Any,
+    keys: Any,
+    begin: Any,
+    end: Any,
+    out: Any,
+    origin: Any,
+) -> Any:
+    """Set `out[origin + t]` from `words[t]` and `keys[:, t]`, for `t` in `begin .. end - 1`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source = data(context, builder, words, args[2])
+        key_rows = context.make_array(keys)(context, builder, args[3])
+        row_length = builder.extract_value(key_rows.shape, 1)
+        target = builder.gep(data(context, builder, out, args[6]), [args[7]])
+        with stripes(builder, args[4], args[5], target.type.pointee) as stripe:
+
+            def key(row: int) -> Lanes:
+                return stripe.load(
+                    builder.gep(key_rows.data, [builder.mul(row_length, INT64(row))])
+                )
+
+            word = _scramble(kind.literal_value, stripe.load(source), key)
+            stripe.store(_to_float(word, output.literal_value, target.type.pointee), target)
+
+    index = types.int64
+    return types.void(kind, output, words, keys, index, index, out, index), generate
 
 
-@inline
-def _hash(word: Any, k1: Any) -> Any:
-    x = ((word ^ (word >> uint64(30))) * uint64(MIX_A)) ^ k1
-    x = (x ^ (x >> uint64(27))) * uint64(MIX_B)
-    return x ^ (x >> uint64(31))
+@intrinsic
+def quantiles(context: Any, u: Any, begin: Any, end: Any, out: Any) -> Any:
+    """Set `out[t]` to the fitted quantile of `u[t]`, for `t` in `begin .. end - 1`."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        source, target = data(context, builder, u, args[0]), data(context, builder, out, args[3])
+        with stripes(builder, args[1], args[2], target.type.pointee) as stripe:
+            stripe.store(_quantile(stripe.load(source)), target)
 
-@inline
-def scramble(kind: int, single: bool, word: Any, keys: Any, t: Any) -> Any:
-    """The step that is not linear in the index, with the keys in column `t` of `keys`."""
-    if kind == _OWEN and single:
-        return _owen32(word, keys[1, t], keys[2, t], keys[3, t])
-    if kind == _OWEN:
-        return _owen64(word, keys[1, t], keys[2, t], keys[3, t])
-    if kind == _HASH:
-        return _hash(word, keys[1, t])
-    return word
-
-
-def _uniform32(output: int, word: Any, like: Any) -> Any:
-    if output == _EXACT:
-        return min(float32(float64(word >> uint64(11)) * 2.0**-53), float32(1 - 2.0**-24))
-    return float32(int32((word >> uint64(40)) | uint64(1))) * float32(2.0**-24)
-
-
-def _uniform64(output: int, word: Any, like: Any) -> Any:
-    if output == _EXACT:
-        return min(float64(word & ~uint64(1)) * 2.0**-64, 1 - 2.0**-53)
-    return bitcast((word >> uint64(12)) | uint64(1023 << 52), float64) - (1 - 2.0**-53)
-
-
-# uniform(output, word, like) is the uniform of a word, in the dtype of the array `like`.
-uniform = by_precision(_uniform32, _uniform64)
-quantile = by_precision(_quantile32, _quantile64)
-
-
-@inline
-def to_normals(out: Any, begin: Any, end: Any) -> None:
-    """Replace uniforms that are still in the cache by their quantiles."""
-    for t in range(begin, end):
-        out[t] = quantile(out[t])
+    return types.void(u, types.int64, types.int64, out), generate

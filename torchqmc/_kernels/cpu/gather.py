@@ -3,34 +3,38 @@
 from typing import Any
 
 import numpy as np
-from numpy import uint64
 
-from ..plan import Kind, Output
-from .compiler import kernel
-from .floats import scramble, to_normals, uniform
+from ..plan import Kind
+from .compiler import Kernel, kernel
+from .floats import convert
 from .halton import word_at
-from .linear import first_point
+from .linear import first_point, tile, tiled_key_type
 
-_HALTON, _NORMAL = int(Kind.HALTON), int(Output.NORMAL)
+_HALTON = int(Kind.HALTON)
+_TILE = 512
 
 
-@kernel
-def gather(
-    first: int, last: int, table: Any, keys: Any, indices: Any, kind: int, output: int, out: Any
-) -> None:
-    """Write rows `first .. last - 1`, of `len(indices)` for each replication, to flat `out`."""
-    dim = keys.shape[2]
-    state = np.empty(dim, np.uint64)
-    for row in range(first, last):
-        r, index = row // len(indices), indices[row % len(indices)]
-        if kind == _HALTON:
-            for j in range(dim):
-                state[j] = word_at(table, keys, r, j, index)
-        else:
-            first_point(kind, table, keys, r, index, state)
-        own_keys = keys[r]
-        for j in range(dim):
-            word = scramble(kind, False, state[j], own_keys, j)
-            out[uint64(row * dim + j)] = uniform(output, word, out)
-    if output == _NORMAL:
-        to_normals(out, uint64(first * dim), uint64(last * dim))
+def gather_kernel(kind: int, output: int, single: bool) -> Kernel:
+    """The kernel that writes rows `first .. last - 1`, one for each replication and index."""
+    key_type = tiled_key_type(kind, single)
+
+    def gather(first: int, last: int, table: Any, keys: Any, indices: Any, out: Any) -> None:
+        n, dim = len(indices), keys.shape[2]
+        rows = max(1, min(_TILE // dim, n))
+        words, point = np.empty(rows * dim, np.uint64), np.empty(dim, np.uint64)
+        tiled = np.empty((keys.shape[1], rows * dim), key_type)
+        for r in range(first // n, (last - 1) // n + 1):
+            tile(keys[r], dim, tiled)
+            stop = min(last - r * n, n)
+            for low in range(max(first - r * n, 0), stop, rows):
+                count = min(rows, stop - low)
+                for row in range(count):
+                    index = indices[low + row]
+                    if kind != _HALTON:
+                        first_point(kind, table, keys, r, index, point)
+                    for j in range(dim):
+                        word = word_at(table, keys, r, j, index) if kind == _HALTON else point[j]
+                        words[row * dim + j] = word
+                convert(kind, output, words, tiled, 0, count * dim, out, (r * n + low) * dim)
+
+    return kernel(gather, kind, output, single)

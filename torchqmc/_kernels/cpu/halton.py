@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy import int64, uint64
 
-from ..plan import Output
+from ..plan import Kind
 from .compiler import Kernel, bit_length, inline, kernel
-from .floats import to_normals, uniform
+from .floats import convert
 
+_HALTON = int(Kind.HALTON)
 _SMALL_BASE = 32
 _TABLE = 1024
 _TILE = 2048
@@ -95,7 +96,6 @@ def _small_column(
 
 def range_kernel(output: int, single: bool) -> Kernel:
     """The kernel that writes rows `first .. last - 1`, of `n` for each replication, to flat `out`."""
-    normal = output == Output.NORMAL
 
     def halton(first: int, last: int, table: Any, keys: Any, start: int, n: int, out: Any) -> None:
         dim, small, largest = keys.shape[2], 0, 0
@@ -125,10 +125,7 @@ def range_kernel(output: int, single: bool) -> Kernel:
                 for s in range(small):
                     j, size = columns[s, 0], columns[s, 1]
                     _small_column(table, keys, r, j, index, high, runs[s], size, tile)
-                origin, count = uint64((r * n + index - start) * dim), uint64((high - index) * dim)
-                for t in range(count):
-                    out[origin + t] = uniform(output, tile[t], out)
-                if normal:
-                    to_normals(out, origin, origin + count)
+                origin = (r * n + index - start) * dim
+                convert(_HALTON, output, tile, runs, 0, (high - index) * dim, out, origin)
 
     return kernel(halton, output, single)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy import uint64
 
 from ..hashing import GOLDEN
-from ..plan import Kind, Output
+from ..plan import Kind
 from .compiler import Kernel, bit_length, inline, kernel, trailing_zeros
-from .floats import scramble, to_normals, uniform
+from .floats import convert
 
 _XOR, _OWEN, _GRAY_ADD, _HASH = map(int, (Kind.XOR, Kind.OWEN, Kind.GRAY_ADD, Kind.HASH))
 _BLOCK = 384  # values: enough to hide the loop's start-up, few enough to stay in the L1 cache
@@ -68,7 +68,7 @@ def _fill_steps(kind: int, table: Any, r: int, dim: int, bits: int, steps: Any) 
 
 
 @inline
-def _tile(source: Any, dim: int, rows: Any) -> None:
+def tile(source: Any, dim: int, rows: Any) -> None:
     """Repeat the first `dim` entries of each row of `source` along that row of `rows`."""
     for k in range(len(rows)):
         for j in range(dim):
@@ -96,36 +96,35 @@ def _block_bits(kind: int, dim: int, rows: int) -> int:
     return bits
 
 
+def tiled_key_type(kind: int, single: bool) -> Any:
+    """Narrow keys make `convert` scramble in 32 bits, twice as many at a time."""
+    return np.uint32 if single and kind == _OWEN else np.uint64
+
+
 def range_kernel(kind: int, output: int, single: bool) -> Kernel:
     """The kernel that writes rows `first .. last - 1`, of `n` for each replication, to flat `out`."""
-    keyed, normal = kind in (_OWEN, _HASH), output == Output.NORMAL
-    key_type = np.uint32 if single and kind == _OWEN else np.uint64
+    keyed = kind in (_OWEN, _HASH)
+    key_type = tiled_key_type(kind, single)
 
     def linear(first: int, last: int, table: Any, keys: Any, start: int, n: int, out: Any) -> None:
         dim = keys.shape[2]
         bits = _block_bits(kind, dim, min(n, last - first))
         state = np.empty(dim << bits, np.uint64)
-        tiled = np.empty((keys.shape[1], len(state)), key_type) if keyed else keys[0]
+        tiled = np.empty((keys.shape[1], len(state)), key_type)
         for r in range(first // n, (last - 1) // n + 1):
             low, high = start + max(first - r * n, 0), start + min(last - r * n, n)
             first_block, last_block = low >> bits, (high - 1) >> bits
             steps = np.empty((bit_length(first_block ^ last_block), len(state)), np.uint64)
             _fill_steps(kind, table, r, dim, bits, steps)
-            _tile(steps, dim, steps)
+            tile(steps, dim, steps)
             if keyed:
-                _tile(keys[r], dim, tiled)
+                tile(keys[r], dim, tiled)
             first_point(kind, table, keys, r, first_block << bits, state)
             _double(kind, table, r, dim, bits, state)
             for block in range(first_block, last_block + 1):
                 index = block << bits
-                origin = uint64((r * n + index - start) * dim)
-                begin = uint64(max(low - index, 0) * dim)
-                end = uint64(min(high - index, 1 << bits) * dim)
-                for t in range(begin, end):
-                    word = scramble(kind, single, state[t], tiled, t)
-                    out[origin + t] = uniform(output, word, out)
-                if normal:
-                    to_normals(out, origin + begin, origin + end)
+                begin, end = max(low - index, 0) * dim, min(high - index, 1 << bits) * dim
+                convert(kind, output, state, tiled, begin, end, out, (r * n + index - start) * dim)
                 if block < last_block:
                     _advance(kind, block + 1, steps, state)
 

@@ -4,18 +4,19 @@ import functools
 from typing import Any
 
 import torch
-from numpy import uint64
 from torch import Tensor
 
 from ..memory import empty_array
 from ..plan import Kind, Output, Plan
 from . import halton, linear, threads
 from .compiler import Kernel, kernel
-from .floats import quantile
-from .gather import gather as gather_kernel
+from .floats import quantiles
+from .gather import gather_kernel
 
 _NORMAL_COST = 6  # relative to a uniform
 _GATHER_COST = 16
+
+_gather_kernel = functools.cache(gather_kernel)
 
 
 @functools.cache
@@ -55,15 +56,16 @@ def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tens
     """The points at a vector of int64 indices, shaped `(replications, n, dim)`."""
     table, keys = plan.arrays()
     array = empty_array((len(keys), len(indices), keys.shape[2]), dtype)
-    arguments = (table, keys, indices.contiguous().numpy(), plan.kind, output, array.ravel())
-    threads.run(gather_kernel, len(keys) * len(indices), array.size * _GATHER_COST, *arguments)
+    if array.size:
+        task = _gather_kernel(plan.kind, output, dtype is torch.float32)
+        arguments = (table, keys, indices.contiguous().numpy(), array.ravel())
+        threads.run(task, len(keys) * len(indices), array.size * _GATHER_COST, *arguments)
     return torch.from_numpy(array)
 
 
 @kernel
 def _quantiles(first: int, last: int, u: Any, out: Any) -> None:
-    for t in range(uint64(first), uint64(last)):
-        out[t] = quantile(u[t])
+    quantiles(u, first, last, out)
 
 
 def normal_quantile(u: Tensor) -> Tensor:
