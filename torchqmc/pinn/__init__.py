@@ -1,0 +1,21 @@
+"""Domains and collocation points for physics-informed neural networks."""
+
+from ._adaptive import AdaptiveCollocation
+from ._ball import Ball
+from ._batch import Batch
+from ._box import Box
+from ._collocation import Collocation
+from ._domain import Domain
+from ._polygon import Polygon
+from ._simplex import Simplex
+
+__all__ = [
+    "AdaptiveCollocation",
+    "Ball",
+    "Batch",
+    "Box",
+    "Collocation",
+    "Domain",
+    "Polygon",
+    "Simplex",
+]

@@ -1,0 +1,78 @@
+"""Balls in any dimension."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ._domain import SLACK, Domain
+from ._tables import Array, Coordinates, Tables, host_array
+
+
+class Ball(Domain):
+    """The points within `radius` of `center`: an interval, a disc or a ball of any dimension.
+
+    Its one part is `"surface"`; on a line there are two, `"x0_low"` and `"x0_high"`.
+
+    >>> round(qmc.pinn.Ball([0, 0, 0], 1).volume, 4)
+    4.1888
+    """
+
+    def __init__(self, center: Coordinates, radius: float) -> None:
+        center = np.atleast_1d(host_array("center", center))
+        if center.ndim > 1 or not center.size:
+            raise ValueError(f"center must be a number or a vector, got shape {center.shape}")
+        radius = _checks.real("radius", radius, 0, strict=True)
+        dim, self._center, self._radius = len(center), center, radius
+        log_volume = dim * math.log(math.sqrt(math.pi) * radius) - math.lgamma(dim / 2 + 1)
+        surface = {"surface": log_volume + math.log(dim / radius)}
+        areas = surface if dim > 1 else {"x0_low": 0.0, "x0_high": 0.0}
+        self._describe(center - radius, center + radius, log_volume, areas)
+        self._tables = Tables(center)
+        self._reach = float(np.linalg.norm(center)) + radius
+
+    @property
+    def _scale(self) -> Array:
+        return np.full(self.dim, self._reach)
+
+    def contains(self, x: Tensor) -> Tensor:
+        x = self._checked(x)
+        (center,) = self._tables.like(x)
+        slack = SLACK * torch.finfo(x.dtype).eps * self._reach
+        return ((x - center) / (self._radius + slack)).square().sum(-1) <= 1
+
+    def map_interior(self, u: Tensor) -> Tensor:
+        (center,) = self._tables.like(u)
+        unit = 2 * u - 1 if self.dim == 1 else u[:, :1] ** (1 / self.dim) * _sphere(u[:, 1:])
+        return torch.add(center, unit, alpha=self._radius)
+
+    def map_boundary(self, u: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
+        (center,) = self._tables.like(u)
+        normals = (2 * part[:, None] - 1).to(u.dtype) if self.dim == 1 else _sphere(u)
+        return torch.add(center, normals, alpha=self._radius), normals
+
+    def __repr__(self) -> str:
+        return f"Ball({self._center.tolist()}, {self._radius})"
+
+
+def _sphere(u: Tensor) -> Tensor:
+    """Map `(n, d - 1)` to the unit sphere in `d` dimensions, preserving measure.
+
+    The squared length of all but two of `d` coordinates is Beta(d/2 - 1, 1), whose quantile is a
+    power. So the sphere is peeled a circle at a time, down to a circle or to Archimedes' sphere.
+    """
+    columns, rest = [], torch.ones_like(u[:, 0])
+    for k in range(0, u.shape[1], 2):
+        left = u.shape[1] + 1 - k
+        angle = 2 * math.pi * u[:, k]
+        if left == 2:
+            radius = rest
+        else:
+            inner = 2 * u[:, k + 1] - 1 if left == 3 else u[:, k + 1] ** (1 / (left - 2))
+            radius, rest = rest * ((1 - inner) * (1 + inner)).sqrt(), rest * inner
+        columns += [radius * angle.cos(), radius * angle.sin()]
+    x = torch.stack(columns if u.shape[1] % 2 else [*columns, rest], -1)
+    # Roundings add up along the chain.
+    return x if u.shape[1] < 3 else x / x.square().sum(-1, keepdim=True).sqrt()

@@ -1,0 +1,52 @@
+"""Boxes and intervals."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._domain import Domain, corners
+from ._tables import Coordinates, Tables
+
+
+class Box(Domain):
+    """The box `[low, high]`, or an interval if both are numbers.
+
+    Its parts are `"x0_low"`, `"x0_high"`, `"x1_low"` and so on.
+
+    >>> box = qmc.pinn.Box([0, 0], [1, 2])
+    >>> box.contains(torch.tensor([[0.5, 2.0], [1.5, 1.0]])).tolist()
+    [True, False]
+    """
+
+    def __init__(self, low: Coordinates, high: Coordinates) -> None:
+        low, high = corners(low, high)
+        dim, logs = len(low), np.log(high - low)
+        areas = {f"x{k}_{end}": logs.sum() - logs[k] for k in range(dim) for end in ("low", "high")}
+        self._describe(low, high, float(logs.sum()), areas)
+        # A face is a box too, flat along its own axis, for which any column of `u` will do.
+        axis = np.arange(2 * dim)[:, None] // 2
+        normals = np.where(axis == np.arange(dim), np.tile([[-1.0], [1.0]], (dim, 1)), 0.0)
+        columns = (np.arange(dim) - (np.arange(dim) >= axis)).clip(0)
+        lows, highs = np.where(normals > 0, high, low), np.where(normals < 0, low, high)
+        self._tables = Tables(lows, highs, normals, columns)
+
+    def contains(self, x: Tensor) -> Tensor:
+        x = self._checked(x)
+        low, high = self._corners.like(x)
+        return ((x >= low) & (x <= high)).all(-1)
+
+    def map_interior(self, u: Tensor) -> Tensor:
+        low, high = self._corners.like(u)
+        # `lerp` works from the nearer end, so rounding cannot leave the box.
+        return torch.lerp(low, high, u)
+
+    def map_boundary(self, u: Tensor, part: Tensor) -> tuple[Tensor, Tensor]:
+        lows, highs, normals, columns = self._tables.like(u)
+        x = lows.index_select(0, part)
+        if self.dim > 1:
+            weights = u if self.dim == 2 else u.gather(1, columns.index_select(0, part))
+            x = torch.lerp(x, highs.index_select(0, part), weights)
+        return x, normals.index_select(0, part)
+
+    def __repr__(self) -> str:
+        return f"Box({self._low.tolist()}, {self._high.tolist()})"

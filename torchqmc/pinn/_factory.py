@@ -1,0 +1,58 @@
+"""Calling the `sampler` argument, which may be a family of any kind or a function."""
+
+import inspect
+import math
+from collections.abc import Callable
+
+import torch
+
+from .._samplers.base import Sampler
+
+Factory = Callable[..., Sampler]
+
+
+def build(factory: Factory, dim: int, size: int) -> Sampler:
+    """A sampler of the cube. A family that must be told its size gets `size` points or just over."""
+    if isinstance(factory, Sampler) or not callable(factory):
+        raise TypeError(
+            "sampler must be a family such as qmc.Sobol, or a function of the dimension such as "
+            f"lambda dim: qmc.Sobol(dim, scramble='owen'), got {factory!r}"
+        )
+    parameters = inspect.signature(factory).parameters
+    required = {name for name, p in parameters.items() if p.default is p.empty}
+    if "cells" in required:
+        sampler = factory(_cells(dim, size))
+    else:
+        sampler = factory(dim, size=size) if "size" in required else factory(dim)
+    if not (isinstance(sampler, Sampler) and sampler._on_cube and sampler.event_shape == (dim,)):
+        raise ValueError(
+            f"sampler({dim}) must return a qmc.Sampler of the unit cube in {dim} dimensions, got "
+            f"{sampler!r}; the domain does the mapping"
+        )
+    if sampler.replications is not None:
+        raise ValueError(
+            f"sampler must have no replications, got {sampler.replications}; for independent sets, "
+            "build one Collocation for each seed"
+        )
+    return sampler
+
+
+def build_quietly(factory: Factory, dim: int, size: int) -> Sampler:
+    """`build`, for a sampler whose seed will be replaced, so that torch's generator stays put."""
+    with torch.utils._python_dispatch._disable_current_modes():
+        state = torch.get_rng_state()
+    try:
+        return build(factory, dim, size)
+    finally:
+        with torch.utils._python_dispatch._disable_current_modes():
+            torch.set_rng_state(state)
+
+
+def _cells(dim: int, size: int) -> list[int]:
+    """A grid of nearly equal sides: of exactly `size` cells if its factors allow, else of more."""
+    cells, rest = [], size
+    for axes in range(dim, 0, -1):
+        side = math.ceil(rest ** (1 / axes) - 1e-9)
+        cells.append(next((k for k in range(side, 2 * side + 1) if rest % k == 0), side))
+        rest = -(-rest // cells[-1])
+    return cells

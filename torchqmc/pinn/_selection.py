@@ -1,0 +1,55 @@
+"""Choosing some points out of many, with the evenness of a low-discrepancy set."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_KEY_BITS = 62
+_CERTAIN = 2**24  # a probability of 1, as an integer: long float32 sums would drift
+
+
+def select(x: Tensor, weights: Tensor, n: int, word: int) -> Tensor:
+    """The indices of `n` distinct rows of `x`, each as likely as its weight, up to certainty.
+
+    The rows are laid along a Hilbert curve and picked at equal steps of cumulative weight, from an
+    offset that the random `word` gives. So every stretch of the curve gets its due to within one.
+    """
+    order = hilbert_keys(x).argsort(stable=True)
+    ticks = (_inclusion(weights, n)[order] * _CERTAIN).round().long().cumsum(0)
+    steps, total = torch.arange(n, device=x.device), ticks[-1]
+    marks = steps * (total // n) + steps * (total % n) // n + (word >> 1) % (total // n)
+    picks = torch.searchsorted(ticks, marks, right=True)
+    # Rounding can put two marks on a certain row. The second moves on to its neighbour.
+    return order[(picks - steps).cummax(0).values.clamp(max=len(x) - n) + steps]
+
+
+def _inclusion(weights: Tensor, n: int) -> Tensor:
+    """`min(1, scale * weights)`, with the scale that makes them sum to `n`."""
+    # The floor spreads whatever the rows of positive weight cannot take over the others.
+    weights = weights / weights.max().clamp(min=torch.finfo(weights.dtype).tiny) + 1e-25
+    tails = weights.sort().values.cumsum(0).flip(0)[:n]  # all but the k largest
+    scale = (torch.arange(n, 0, -1, device=weights.device) / tails).max()
+    return (scale * weights).clamp(max=1)
+
+
+def hilbert_keys(x: Tensor) -> Tensor:
+    """The place of each row along a Hilbert curve through their bounding box (Skilling's method)."""
+    x = x[:, :_KEY_BITS]
+    dim = x.shape[1]
+    bits = min(math.ceil(math.log2(len(x)) / dim) + 2, _KEY_BITS // dim)
+    low, high = x.amin(0), x.amax(0)
+    unit = (x - low) / (high - low).clamp(min=torch.finfo(x.dtype).tiny)
+    cells = list((unit * 2**bits).long().clamp(max=2**bits - 1).T.contiguous())
+    key, parity = torch.zeros_like(cells[0]), torch.zeros_like(cells[0])
+    for level in reversed(range(bits)):
+        finer = (1 << level) - 1
+        for axis in range(dim):
+            digit = (cells[axis] >> level) & 1
+            parity = parity ^ digit  # undoes the Gray code
+            key = (key << 1) | parity
+            # Within this cell the curve is mirrored in the first axis, or has two axes swapped.
+            swapped = (cells[0] ^ cells[axis]) & (finer * (1 - digit))
+            cells[axis] = cells[axis] ^ swapped
+            cells[0] = cells[0] ^ swapped ^ (finer * digit)
+    return key
