@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from .. import _checks
+from .. import _checks, _kernels
 from .._samplers.base import Index, Sampler, working_dtype
 from .._samplers.wrapper import Wrapper
 
@@ -28,6 +28,7 @@ class Transform(Wrapper):
         self._constants: dict[str, Tensor] = {}
         self._placed: dict[str, Tensor] = {}
         self._recipes: dict[str, tuple[Callable[..., Tensor], tuple[str, ...]]] = {}
+        self._live = False
 
     @abc.abstractmethod
     def _map(self, u: Tensor) -> Tensor:
@@ -49,7 +50,18 @@ class Transform(Wrapper):
         return values if values.dtype is u.dtype else self._round(values, u.dtype)
 
     def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
-        return self._map(self.sampler._values(index))
+        return self._inside(self._map(self.sampler._values(index)))
+
+    def _inside(self, values: Tensor) -> Tensor:
+        """Keep rounding from putting a randomised point on a face of the cube."""
+        if not (self._on_cube and self.randomized):
+            return values
+        info = torch.finfo(values.dtype)
+        least = 2.0**-24 if values.dtype is torch.float16 else info.tiny
+        return values.clamp(least, 1 - info.eps / 2)
+
+    def _round(self, values: Tensor, dtype: torch.dtype) -> Tensor:
+        return self._inside(super()._round(values, dtype))
 
     def _require_cube(self) -> None:
         if not self.sampler._on_cube:
@@ -58,26 +70,34 @@ class Transform(Wrapper):
                 f"{type(self.sampler).__name__} lie outside it; wrap a sampler such as qmc.Sobol"
             )
 
-    def _hold(self, name: str, value: Value, *shapes: tuple[int, ...]) -> Tensor | None:
+    def _hold(
+        self, name: str, value: Value, *shapes: tuple[int, ...], label: str = ""
+    ) -> Tensor | None:
         """Keep a finite parameter of one of `shapes` as the attribute `name`.
 
         Returns its values in float64 on the host for further checks, or None if it has none.
         """
-        values = host_values(name, value)
+        values = host_values(label or name, value)
         kept = value if is_live(value) or values is None else values
         shape = tuple(kept.shape)  # type: ignore[union-attr]
         if shapes and shape not in shapes:
             allowed = " or ".join(map(str, dict.fromkeys(shapes)))
-            raise ValueError(f"{name} must have shape {allowed}, got {shape}")
+            raise ValueError(f"{label or name} must have shape {allowed}, got {shape}")
         setattr(self, name, kept)
         if values is not None and kept is values:
             self._keep(name, values)
-        return values
+        else:
+            self._live = True
+        return values if values is not None and _checks.has_values(values) else None
+
+    def _rank(self, name: str) -> int:
+        """The number of axes of a held parameter."""
+        return getattr(self, name).ndim
 
     def _define(self, name: str, recipe: Callable[..., Tensor], *sources: str) -> None:
         """Name the tensor `recipe(*sources)`. The recipe must be a function that pickles."""
         if all(source in self._constants for source in sources):
-            with torch.inference_mode(False):
+            with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
                 self._keep(name, recipe(*(self._constants[source] for source in sources)))
         else:
             self._recipes[name] = (recipe, sources)
@@ -127,19 +147,44 @@ def is_live(value: object) -> bool:
 
 def host_values(name: str, value: Value) -> Tensor | None:
     """A finite float64 copy of `value` on the host, or None if its values cannot be read."""
-    if isinstance(value, Tensor) and not _checks.has_values(value):
+    if isinstance(value, Tensor) and (not _checks.has_values(value) or _is_batched(value)):
         return None
+    if isinstance(value, bool) or (isinstance(value, Tensor) and value.is_complex()):
+        raise TypeError(f"{name} must be real, got {value!r}")
+    if not isinstance(value, Tensor) and _holds_live(value):
+        raise TypeError(f"{name} lists tensors that require gradients; join them with torch.stack")
     try:
         with torch.inference_mode(False):
             source = value.detach().cpu() if isinstance(value, Tensor) else value
             values = torch.as_tensor(source, dtype=torch.float64, device="cpu").clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a number, numbers or a tensor, got {value!r}") from error
-    if not isinstance(value, Tensor) and _holds_live(value):
-        raise TypeError(f"{name} lists tensors that require gradients; join them with torch.stack")
     if _checks.has_values(values) and not values.isfinite().all():
         raise ValueError(f"{name} must be finite, got {value!r}")
     return values
+
+
+def is_readable(tensor: Tensor) -> bool:
+    """Whether Python may branch on `tensor` without stalling a device or breaking a trace."""
+    return tensor.is_cpu and not _kernels.is_traced() and _checks.has_values(tensor)
+
+
+def require(condition: Tensor, message: str) -> None:
+    """Check a live parameter at a draw. A device checks in its own time."""
+    if is_readable(condition):
+        if not condition.all():
+            raise ValueError(message)
+    elif not torch._C._are_functorch_transforms_active():
+        torch._assert_async(condition.all(), message)
+
+
+def _is_batched(tensor: Tensor) -> bool:
+    functorch = torch._C._functorch
+    while functorch.is_functorch_wrapped_tensor(tensor):
+        if functorch.is_batchedtensor(tensor):
+            return True
+        tensor = functorch.get_unwrapped(tensor)
+    return False
 
 
 def _holds_live(value: object) -> bool:

@@ -28,7 +28,8 @@ class Uniform(Transform):
         if lows is not None and highs is not None:
             if (lows > highs).any():
                 raise ValueError(f"low must not exceed high, got {low} and {high}; swap them")
-            self._on_cube = bool((lows >= 0).all() and (highs <= 1).all())
+            within = (lows >= 0) & (lows < highs) & (highs <= 1)
+            self._on_cube = not self._live and bool(within.all())
 
     def _map(self, u: Tensor) -> Tensor:
         # `lerp` works from the nearer end, so rounding cannot leave the box.
