@@ -3,16 +3,19 @@
 import contextlib
 import functools
 import importlib
+import importlib.util
 import warnings
 from collections.abc import Iterator
 from types import ModuleType
 
 import torch
+from torch import Tensor
 
 from .. import _checks
 from . import reference
 
 _reference_only = False
+_triton_on_cpu = False  # set by the tests, which run the Triton kernels in its interpreter
 
 
 @contextlib.contextmanager
@@ -40,7 +43,15 @@ def backend(device: torch.device | str = "cpu") -> str:
     >>> qmc.backend("meta")
     'reference'
     """
-    return "numba" if torch.device(device).type == "cpu" and cpu_kernels("points") else "reference"
+    device = torch.device(device)
+    if device.type == "cpu" and not _triton_on_cpu:
+        return "numba" if cpu_kernels("points") else "reference"
+    if device.type == "cuda":
+        if not torch.cuda.is_available():
+            return "reference"
+        if device.index is None:
+            device = torch.device("cuda", torch.cuda.current_device())
+    return "triton" if device.type in ("cpu", "cuda") and _gpu_kernels(device) else "reference"
 
 
 def cpu_kernels(name: str) -> ModuleType | None:
@@ -70,6 +81,31 @@ def _numba_loads() -> bool:
     return True
 
 
-def point_kernels(on_cpu: bool) -> ModuleType:
-    """The module that offers `draw` and `gather` for a device."""
-    return (on_cpu and cpu_kernels("points")) or reference
+def _gpu_kernels(device: torch.device) -> ModuleType | None:
+    kernels = None if _reference_only else _load_gpu()
+    return None if kernels is None or device in kernels.failed else kernels
+
+
+@functools.cache
+def _load_gpu() -> ModuleType | None:
+    if importlib.util.find_spec("triton") is None:  # usual on Windows, and no fault
+        return None
+    try:
+        return importlib.import_module(f"{__package__}.gpu.points")
+    except Exception as error:  # an old or broken Triton raises more than ImportError
+        warnings.warn(
+            f"Triton cannot be used ({error}), so torchqmc runs its slower reference kernels; the "
+            "points are the same. Install the triton that your torch asks for to get the speed back.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+
+
+def point_kernels(on_cpu: bool, keys: Tensor | None = None) -> ModuleType:
+    """The module that offers `draw` and `gather` for the CPU, or for the device of `keys`."""
+    if on_cpu:
+        kernels = _gpu_kernels(torch.device("cpu")) if _triton_on_cpu else cpu_kernels("points")
+        return kernels or reference
+    # A subclass, such as a fake tensor, has no memory that a kernel could read.
+    return (type(keys) is Tensor and keys.is_cuda and _gpu_kernels(keys.device)) or reference

@@ -44,7 +44,8 @@ def draw(
     of that shape and dtype which the kernel may fill: the result is what is returned.
     """
     if type(start) is int and not is_traced():
-        return point_kernels(plan.host is not None).draw(plan, start, shape, output, dtype, out)
+        kernels = point_kernels(plan.host is not None, plan.keys)
+        return kernels.draw(plan, start, shape, output, dtype, out)
     cursor, offset = (start, 0) if isinstance(start, Tensor) else (None, start)
     arguments = (plan.table, plan.keys, plan.kind, cursor, offset, shape[-2], output, dtype)
     return operators.draw(*arguments).view(shape)
@@ -54,7 +55,7 @@ def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tens
     """The points `(replications, n, dim)` at a vector of int64 indices on the plan's device."""
     if is_traced():
         return operators.gather(plan.table, plan.keys, plan.kind, indices, output, dtype)
-    return point_kernels(plan.host is not None).gather(plan, indices, output, dtype)
+    return point_kernels(plan.host is not None, plan.keys).gather(plan, indices, output, dtype)
 
 
 def normal_quantile(u: Tensor) -> Tensor:

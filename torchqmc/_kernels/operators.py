@@ -1,13 +1,19 @@
 """The kernels as `torch.library` operators, which is how the compiler and `torch.func` see them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .backends import point_kernels
 from .plan import Plan
 
+# `draw` reads its cursor on the host, so the compiler must keep it out of its CUDA graphs.
+_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
+_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
 
-@torch.library.custom_op("torchqmc::draw", mutates_args=())
+
+@torch.library.custom_op("torchqmc::draw", mutates_args=(), **_TAGS)
 def draw(
     table: Tensor,
     keys: Tensor,
@@ -19,9 +25,15 @@ def draw(
     dtype: torch.dtype,
 ) -> Tensor:
     """Points `(replications, n, dim)` from index `cursor + offset`; `cursor` is on the CPU."""
+    if cursor is not None and keys.is_cuda and torch.cuda.is_current_stream_capturing():
+        raise RuntimeError(
+            "a sampler's cursor cannot be read inside a CUDA graph, which would replay the same "
+            "points; draw outside the compiled function, or compile it without CUDA graphs"
+        )
     start = offset if cursor is None else offset + int(cursor)
     shape = (keys.shape[0], n, keys.shape[2])
-    return point_kernels(keys.is_cpu).draw(Plan(kind, table, keys), start, shape, output, dtype)
+    kernels = point_kernels(keys.is_cpu, keys)
+    return kernels.draw(Plan(kind, table, keys), start, shape, output, dtype)
 
 
 @draw.register_fake
@@ -43,7 +55,8 @@ def gather(
     table: Tensor, keys: Tensor, kind: int, indices: Tensor, output: int, dtype: torch.dtype
 ) -> Tensor:
     """Points `(replications, n, dim)` at a vector of indices."""
-    return point_kernels(keys.is_cpu).gather(Plan(kind, table, keys), indices, output, dtype)
+    kernels = point_kernels(keys.is_cpu, keys)
+    return kernels.gather(Plan(kind, table, keys), indices, output, dtype)
 
 
 @gather.register_fake
