@@ -1,0 +1,79 @@
+"""Hammersley points."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._kernels import Kind
+from .._kernels.hashing import Words, random_words
+from .base import Index, as_indices
+from .family import Device, Family
+from .halton import MAX_DIM, Halton
+from .state import Seed
+
+MAX_SIZE = 2**32  # the step 1 / size is one word, so the last point is off by size / 2^65
+_SHIFT_STREAM = 10
+
+
+class Hammersley(Family):
+    """`size` Hammersley points: `i / size`, followed by the Halton point `i` in `dim - 1` bases.
+
+    Only the whole set is balanced. For `dim=2` and `size=2**m` it is a `(0, m, 2)`-net.
+
+    Args:
+        dim: The dimension of the cube, up to 100,000.
+        size: The number of points, up to 2^32.
+        scramble: Whether to shift the first coordinate modulo 1 and scramble the rest as `Halton`.
+
+    `replications`, `seed`, `dtype` and `device` are as for `Sobol`.
+
+    >>> qmc.Hammersley(2, 4, scramble=False)(4).tolist()
+    [[0.0, 0.0], [0.25, 0.5], [0.5, 0.25], [0.75, 0.75]]
+    """
+
+    _whole_only = True
+
+    def __init__(
+        self,
+        dim: int,
+        size: int,
+        *,
+        scramble: bool = True,
+        replications: int | None = None,
+        seed: Seed = None,
+        dtype: torch.dtype | None = None,
+        device: Device = None,
+    ) -> None:
+        hint = "go on with qmc.Padded(qmc.Hammersley(k, size), dim)"
+        dim = _checks.integer("dim", dim, 1, MAX_DIM, hint)
+        self.size = _checks.integer("size", size, 1, MAX_SIZE, "qmc.Halton has more points")
+        self.scramble = self._fused = _checks.choice("scramble", scramble, (True, False))
+        super().__init__(dim, self.size, scramble, replications, seed, dtype, device)
+
+    def _make_plan(self) -> tuple[Kind, Words, Words]:
+        """The first coordinate is a Halton coordinate in base `size`, which has one digit."""
+        count = self._replications
+        halton = Halton(
+            self.dim, scramble=self.scramble, replications=count, seed=self._seed, device="cpu"
+        )
+        table, keys = (np.roll(words, 1, axis=2) for words in halton._plan.arrays())
+        base = max(self.size, 2)
+        table[..., 0] = 0
+        keys[:, 0, 0] = random_words(self._seed, _SHIFT_STREAM, count or 1) if self.scramble else 0
+        keys[:, 1, 0], keys[:, 2, 0] = base, (2**64 + base // 2) // base
+        return Kind.HALTON, table, keys
+
+    def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
+        values = Family._values(self, index, out)
+        if not self._randomized:  # `i / size` rounded once, which binary words could not promise
+            first = as_indices(index, self._device).to(values.dtype)
+            first = first / first.new_full((1,), self.size)
+            values[:, 0] = first.clamp(max=1 - torch.finfo(values.dtype).eps / 2)
+        return values
+
+    def _construction(self) -> tuple[object, ...]:
+        return "hammersley", self.scramble, self.size
+
+    def _options(self) -> dict[str, object]:
+        return {"size": self.size, "scramble": self.scramble}

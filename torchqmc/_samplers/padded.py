@@ -1,0 +1,100 @@
+"""More dimensions than a family has, from copies of it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._kernels import Kind
+from .._kernels.hashing import Words, derive, random_words
+from .._kernels.shuffles import SHUFFLE_KEYS, shuffle, with_pivots
+from .base import Index, Sampler, as_indices, check_sampler
+from .family import Family
+
+_SEED_STREAM, _SHUFFLE_STREAM = 11, 12
+
+
+class Padded(Family):
+    """`sampler`, followed by independently randomised copies of it until there are `dim` columns.
+
+    Each copy takes the indices in its own random order, which moves aligned blocks whole. A block
+    that is balanced in `sampler` is so within every copy; between copies the points are about as
+    good as random ones. The seed, replications, dtype and device are those of `sampler`, which is
+    left untouched.
+
+    Args:
+        sampler: A randomised point set, not a transform. The wider it is, the better and faster.
+        dim: At least `sampler.dim`.
+
+    >>> x = qmc.Padded(qmc.Sobol(4, seed=0), 10)(8)
+    >>> x.shape, torch.equal(x[:, :4], qmc.Sobol(4, seed=0)(8))
+    (torch.Size([8, 10]), True)
+    """
+
+    _fused = False
+
+    def __init__(self, sampler: Sampler, dim: int) -> None:
+        check_sampler("sampler", sampler)
+        if not isinstance(sampler, Family):
+            raise TypeError(
+                f"Padded takes a point set such as qmc.Sobol, got {type(sampler).__name__}; pad "
+                f"first, as in {type(sampler).__name__}(qmc.Padded(qmc.Sobol(k), dim))"
+            )
+        sampler._require_randomized("Padded")
+        dim = _checks.integer("dim", dim, sampler.dim, hint="that is the dim of the sampler")
+        self._whole_only = sampler._whole_only
+        self._nesting = 0 if sampler._whole_only else sampler._radix or 2
+        if sampler._structure == "iid":
+            self._structure = "iid"
+        else:
+            self._radix = self._nesting or None
+        # A tuple keeps the copies out of `state_dict`: they follow from our own seed.
+        self._copies: tuple[Family, ...] = (sampler,)
+        shared = (sampler.replications, sampler.seed, sampler.dtype, sampler.device)
+        super().__init__(dim, sampler.capacity, True, *shared)
+
+    def _build(self) -> None:
+        first = self._copies[0]
+        # The width is in the path so that the copies of a padded sampler differ from ours.
+        path, count = (_SEED_STREAM, first.dim), -(-self.dim // first.dim)
+        seeds = [self._seed] + [derive(self._seed, *path, k) for k in range(1, count)]
+        self._copies = tuple(first._with_seed(seed, self._replications) for seed in seeds)
+        super()._build()
+
+    def _make_plan(self) -> tuple[Kind, Words, Words]:
+        # Replications share the orders. Given those, they are still independent and unbiased.
+        path = (_SHUFFLE_STREAM, self._copies[0].dim)
+        keys = random_words(self._seed, path, 1, SHUFFLE_KEYS, len(self._copies) - 1)
+        return Kind.HASH, np.zeros((1, 1, 1), np.uint64), with_pivots(keys, self.capacity)
+
+    def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
+        return self._joined([copy._values(own) for copy, own in self._with_indices(index)])
+
+    def _normals(self, index: Index, out: Tensor | None = None) -> Tensor:
+        return self._joined([copy._normals(own) for copy, own in self._with_indices(index)])
+
+    def _with_indices(self, index: Index) -> list[tuple[Family, Index]]:
+        indices = as_indices(index, self._device)
+        shuffled = shuffle(self._plan.keys, indices, self.capacity, self._nesting)
+        later = [(copy, shuffled[k]) for k, copy in enumerate(self._copies[1:])]
+        return [(self._copies[0], index), *later]
+
+    def _joined(self, parts: list[Tensor]) -> Tensor:
+        last = self.dim - (len(parts) - 1) * self._copies[0].dim
+        return torch.cat([*parts[:-1], parts[-1][..., :last]], dim=-1)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Padded":
+        self._copies = tuple(copy._copy()._apply(fn) for copy in self._copies)  # spawns share them
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_copies": self._copies[:1]}
+
+    def _construction(self) -> tuple[object, ...]:
+        return "padded", self._copies[0].dim, *self._copies[0]._construction()
+
+    def _options(self) -> dict[str, object]:
+        return {"sampler": self._copies[0]}
