@@ -1,0 +1,75 @@
+"""Finding the tensors that an integrand closes over, from the graph of its output."""
+
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+Edge = tuple[Any, int]  # a node of the graph, and which of its outputs
+
+
+def next_node_number() -> int:
+    """Graph nodes are numbered as they are made, so older ones lie outside the integrand."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+class Closure:
+    """The tensors through which gradients leave an integrand, in the order found."""
+
+    def __init__(self) -> None:
+        # Leaves that the integrand makes for itself, as for a derivative in x, drop out of this.
+        self._found: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+        self._inner: dict[Edge, Tensor | None] = {}  # results of earlier operations
+
+    def tensors(self) -> list[Tensor]:
+        """All that have been found and still exist."""
+        return list(self._found.values())
+
+    def search(self, output: Tensor, first_node: int, repeat: Callable[[], object]) -> None:
+        """Walk back from `output`. `repeat` computes it again, should a tensor need naming."""
+        edge = torch.autograd.graph.get_gradient_edge(output)
+        stack: list[Edge] = [(edge.node, edge.output_nr)]
+        seen, named = set(), None
+        while stack:
+            node, _ = step = stack.pop()
+            if node is None or step in seen:
+                continue
+            seen.add(step)
+            tensor = node.variable if type(node).__name__ == "AccumulateGrad" else None
+            if tensor is None and node._sequence_nr() < first_node:
+                if step not in self._inner:
+                    named = _operands(repeat) if named is None else named
+                    self._inner[step] = named.get(step)
+                tensor = self._inner[step]
+            if tensor is None:  # one that could not be named is passed through, to its leaves
+                stack.extend(node.next_functions)
+            else:
+                self._found[id(tensor)] = tensor
+
+
+def _operands(job: Callable[[], object]) -> dict[Edge, Tensor]:
+    """The older non-leaf tensors that `job` uses. A graph knows their edges, but not them."""
+    with _Recorder() as recorder:
+        job()
+    return recorder.operands
+
+
+class _Recorder(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.operands: dict[Edge, Tensor] = {}
+        self._first_node = next_node_number()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for tensor in _with_history(tree_leaves((args, kwargs))):
+            if tensor.grad_fn._sequence_nr() < self._first_node:
+                self.operands[tensor.grad_fn, tensor.output_nr] = tensor
+        return func(*args, **(kwargs or {}))
+
+
+def _with_history(values: list[Any]) -> Iterator[Any]:
+    return (value for value in values if isinstance(value, Tensor) and value.grad_fn is not None)

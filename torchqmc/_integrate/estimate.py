@@ -1,0 +1,157 @@
+"""The result of every estimator."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .goal import Goal, Tolerance
+
+_ROWS_SHOWN = 12
+
+
+class Step(NamedTuple):
+    """An estimate as it stood after one step. The tensors are on the CPU."""
+
+    evaluations: int
+    value: Tensor
+    error: Tensor
+    seconds: float
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A value with its error: the interval is `value +- error`.
+
+    Attributes:
+        value: A tensor of the output's shape, with gradients if the integrand has them.
+        error: The half-width of each output's interval.
+        evaluations: The points behind it, in all.
+        converged: Whether the tolerance was met, or the fixed `n` reached.
+        history: `(evaluations, value, error, seconds)` after each step.
+        seconds: The wall time, earlier refinements included.
+        confidence: The nominal level of each interval.
+        method: The name of the criterion or estimator.
+        notes: What was chosen or assumed on the way, in words.
+        table: The figures by level or model, for estimators that have several.
+
+    >>> estimate = qmc.integrate(lambda x: x[:, 0] ** 2, qmc.Sobol(1, seed=0), atol=1e-3)
+    >>> round(float(estimate.refine(atol=1e-6)), 5)
+    0.33333
+    """
+
+    value: Tensor
+    error: Tensor
+    evaluations: int
+    converged: bool
+    history: tuple[Step, ...]
+    seconds: float
+    confidence: float
+    method: str
+    notes: tuple[str, ...] = ()
+    table: Any = None
+    _refine: Callable[[Goal], "Estimate"] | None = None
+    _goal: Goal | None = None
+    _state: Any = None
+
+    def refine(
+        self,
+        *,
+        n: int | None = None,
+        atol: Tolerance = None,
+        rtol: Tolerance = None,
+        max_evaluations: int | None = None,
+    ) -> "Estimate":
+        """A new estimate that goes on from this one, evaluating no point twice.
+
+        `n` counts all evaluations, earlier ones too. With no `n` or tolerance the goal stays as it
+        was, which finishes a run that was interrupted or ran out of budget.
+        """
+        if self._refine is None or self._goal is None:
+            raise RuntimeError(
+                "this estimate was copied or unpickled, and has no integrand; go on with "
+                "qmc.integrate(f, sampler, ..., resume=estimate.state_dict())"
+            )
+        budget = self._goal.max_evaluations if max_evaluations is None else max_evaluations
+        goal = Goal.checked(n, atol, rtol, budget)
+        if n is None and atol is None and rtol is None:
+            goal = self._goal._replace(max_evaluations=goal.max_evaluations)
+        return self._refine(goal)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The progress, for `torch.save` and then `integrate(..., resume=state)`."""
+        if self._state is None:
+            raise RuntimeError(
+                f"the progress of a {self.method!r} estimate cannot be saved; pickle the estimate "
+                "to keep its figures, or call refine() in this process"
+            )
+        return self._state.pack()
+
+    def _then(self, change: Callable[["Estimate"], "Estimate"]) -> "Estimate":
+        """`change(self)`, with the same change made to whatever `refine` gives."""
+        refine = self._refine
+        again = None if refine is None else lambda goal: refine(goal)._then(change)
+        return dataclasses.replace(change(self), _refine=again)
+
+    def _select(self, pick: Callable[[Tensor], Tensor]) -> "Estimate":
+        """Some of the outputs. `pick` indexes or reshapes a tensor of the output's shape."""
+
+        def change(whole: Estimate) -> Estimate:
+            steps = [s._replace(value=pick(s.value), error=pick(s.error)) for s in whole.history]
+            value, error = pick(whole.value), pick(whole.error)
+            return dataclasses.replace(whole, value=value, error=error, history=tuple(steps))
+
+        return self._then(change)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"value": self.value.detach(), "_refine": None}
+
+    def __float__(self) -> float:
+        if self.value.numel() != 1:
+            raise TypeError(
+                f"only an estimate of one output is a float, but this has shape "
+                f"{tuple(self.value.shape)}; use .value"
+            )
+        return float(self.value.detach())
+
+    def __format__(self, spec: str) -> str:
+        if not spec:
+            return repr(self)
+        return f"{float(self):{spec}} +- {float(self.error):{spec}}"
+
+    def __repr__(self) -> str:
+        status = "" if self.converged else ", NOT converged"
+        facts = (
+            f"{self.confidence * 100:g}% by {self.method}, {self.evaluations:,} evaluations, "
+            f"{self.seconds:.3g} s{status}"
+        )
+        if self.value.ndim == 0:
+            lines = [f"Estimate({interval(float(self), float(self.error))}, {facts})"]
+        else:
+            lines = [f"Estimate(shape {tuple(self.value.shape)}, {facts})", *self._rows()]
+        lines += [f"  {note}" for note in self.notes]
+        return "\n".join(lines if self.table is None else [*lines, str(self.table)])
+
+    def _rows(self) -> list[str]:
+        value, error = self.value.detach().cpu(), self.error.cpu()
+        count = min(value.numel(), _ROWS_SHOWN)
+        places = torch.unravel_index(torch.arange(count, device="cpu"), value.shape)
+        rows = [
+            f"  {list(index)}  {interval(float(value[index]), float(error[index]))}"
+            for index in zip(*(place.tolist() for place in places), strict=True)
+        ]
+        return rows + [f"  ... and {value.numel() - count:,} more"] * (count < value.numel())
+
+
+def interval(value: float, error: float) -> str:
+    """`value +- error`, both to the error's second digit."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.9g} +- {error:g}"
+    last = math.floor(math.log10(error)) - 1
+    if -8 <= last <= 0:
+        return f"{value:.{-last}f} +- {error:.{-last}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - last + 1
+    return f"{value:#.{min(digits, 17)}g} +- {error:.1e}".replace(". ", " ")

@@ -1,0 +1,95 @@
+"""The points of an estimate: which counts are balanced, and how a range is cut into chunks."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._kernels.hashing import derive
+from .._samplers.base import Sampler, Span, check_sampler
+
+Draw = Callable[[Sampler, int, int], tuple[Tensor, ...]]
+
+_COPIES = 40  # the random stream of the further copies of a finite set
+# Values and points in a chunk: it fits a CPU's cache, or outweighs the launches of a GPU.
+_CPU_CHUNK, _DEVICE_CHUNK = (2**18, 2**15), (2**24, 2**20)
+_FIRST_CHUNK = 2**11  # points, while the width of the output is unknown
+
+
+def draw_points(sampler: Sampler, n: int, start: int) -> tuple[Tensor, ...]:
+    """The arguments of an ordinary integrand."""
+    return (sampler._rounded(sampler._values(Span(start, n))),)
+
+
+def layers(sampler: Sampler) -> list[Sampler]:
+    """The sampler and all that it wraps, from the outside in."""
+    inner = sampler._modules.get("sampler")
+    return [sampler, *layers(inner)] if isinstance(inner, Sampler) else [sampler]
+
+
+def tied_points(sampler: Sampler) -> int:
+    """How many consecutive points come from one underlying point, as antithetic pairs do."""
+    return 2 ** sum(getattr(layer, "_paired", False) for layer in layers(sampler))
+
+
+def balanced(sampler: Sampler, n: int, up: bool = True) -> int:
+    """The nearest count above (or below) `n` at which the points are balanced. Below, it may be 0."""
+    family, unit = sampler._family, tied_points(sampler)
+    if family._whole_only or n >= sampler.capacity:
+        unit = sampler.capacity
+    elif family._radix is not None:
+        while unit * family._radix <= n:
+            unit *= family._radix
+    return -(-n // unit) * unit if up else n // unit * unit
+
+
+class Points:
+    """Replications of a sampler. A finite set goes on with independently randomised copies."""
+
+    def __init__(self, sampler: Sampler, replications: int | None, draw: Draw) -> None:
+        check_sampler("sampler", sampler)
+        sampler._require_randomized("an estimate with an error bar")
+        self.replications, self._draw = replications, draw
+        self.tied = tied_points(sampler)
+        self.sampler = sampler._reseeded(sampler.seed, replications)
+        self._copy = (0, self.sampler)
+
+    def reseed(self, seed: int) -> None:
+        """Take the seed of another rank, or of a saved run."""
+        if seed != self.sampler.seed:
+            self.sampler = self.sampler._reseeded(seed, self.replications)
+            self._copy = (0, self.sampler)
+
+    def draw(self, start: int, n: int) -> tuple[Tensor, ...]:
+        """The arguments of the integrand, one replication after another along the first axis."""
+        number, start = divmod(start, self.sampler.capacity)
+        if number != self._copy[0]:
+            seed = derive(self.sampler.seed, _COPIES, number) if number else self.sampler.seed
+            self._copy = (number, self.sampler._reseeded(seed, self.replications))
+        drawn = self._draw(self._copy[1], n, start)
+        return drawn if self.replications is None else tuple(x.flatten(0, 1) for x in drawn)
+
+    def chunks(
+        self, first: int, last: int, size: int | None, width: Callable[[], int | None]
+    ) -> Iterator[tuple[int, int]]:
+        """`(start, n)` to cover a range. `width` gives the values that a point yields, if known."""
+        capacity = self.sampler.capacity
+        while first < last:
+            rows = size or self._chunk_size(width())
+            step = max(rows // (self.replications or 1) // self.tied, 1)
+            step = (step if size else 1 << step.bit_length() - 1) * self.tied
+            n = min(step - first % step, last - first, capacity - first % capacity)
+            yield first, n
+            first += n
+
+    def _chunk_size(self, width: int | None) -> int:
+        values, rows = chunk_limits(self.sampler.device)
+        point = max(self.sampler.dim, self.sampler.event_shape.numel(), width or 1)
+        # Below 16 points a replication, starting the kernel costs more than the cache saves.
+        least = min(16 * (self.replications or 1), 4 * values // point)
+        return min(max(values // point, least), _FIRST_CHUNK if width is None else rows)
+
+
+def chunk_limits(device: torch.device) -> tuple[int, int]:
+    """The values and the points that a chunk should hold at most."""
+    return _CPU_CHUNK if device.type == "cpu" else _DEVICE_CHUNK

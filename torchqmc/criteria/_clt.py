@@ -1,0 +1,45 @@
+"""The central limit theorem for independent points."""
+
+import dataclasses
+from typing import Any, cast
+
+import numpy as np
+
+from .. import _checks
+from .._samplers.base import Sampler
+from ._base import Array, Criterion, Evidence, fitting_penalty, t_quantile
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CLT(Criterion):
+    """The interval `inflation * t * s / sqrt(n)` for `IID` points with sample deviation `s`.
+
+    It assumes that the mean of `n` values is nearly normal.
+
+    Args:
+        inflation: At least 1. Above 1, it offsets stopping when `s` happens to be low.
+
+    >>> criterion = qmc.criteria.CLT(inflation=1.2)
+    >>> qmc.integrate(lambda x: x[:, 0], qmc.IID(1, seed=0), atol=0.01, criterion=criterion).method
+    'clt'
+    """
+
+    inflation: float = 1.0
+
+    _name, _needs, _order, _first, _least = "clt", "IID points", 2, 2048, 2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "inflation", _checks.real("inflation", self.inflation, 1))
+
+    @classmethod
+    def _fits(cls, sampler: Sampler) -> bool:
+        return sampler._family._structure == "iid"
+
+    def _bound(self, evidence: Evidence, confidence: float) -> Array:
+        n = evidence.n * len(evidence.means)
+        factor = self.inflation * t_quantile(confidence, n - 1 - evidence.fitted)
+        factor *= np.sqrt(fitting_penalty(n, evidence.fitted) / max(n - 1, 1))
+        return factor * np.sqrt(self._noise(evidence)[:, 0, 0].clip(0))
+
+    def _noise(self, evidence: Evidence) -> Array:
+        return cast(Any, evidence.covariance)
