@@ -116,11 +116,14 @@ class Sampler(nn.Module, abc.ABC):
 
     def forward(self, n: int) -> Tensor:
         """The next `n` points. This advances `position`."""
-        n = _checks.integer("n", n)
         if torch.compiler.is_compiling():
+            n = _checks.integer("n", n)
             return self._rounded(self._values(Span(self._take(n), n)))
         refuse_capture()
-        before = self.position
+        values = self._next_small(n)
+        if values is not None:
+            return values
+        n, before = _checks.integer("n", n), self.position
         span = Span(self._take(n), n)
         try:
             return self._rounded(self._values(span))
@@ -175,6 +178,10 @@ class Sampler(nn.Module, abc.ABC):
                 "has scramble=False; build it with scramble=True"
             )
 
+    def _next_small(self, n: int, normal: bool = False) -> Tensor | None:
+        """The next `n` points, or their normal quantiles, if a shortcut applies; `n` is unchecked."""
+        return None
+
     def _normals(self, index: Index, out: Tensor | None = None) -> Tensor:
         """The normal quantiles of `_values`. Families fuse the two."""
         return _kernels.normal_quantile(self._open_values(index))
@@ -218,12 +225,7 @@ class Sampler(nn.Module, abc.ABC):
         if indices.numel() and (not whole or indices.dtype is torch.bool):
             raise TypeError(f"indices must be integers, got {indices.dtype}; use .long()")
         indices = indices.long()
-        if indices.is_cpu and not _kernels.is_traced() and indices.numel():
-            for bound in torch.aminmax(indices):
-                _checks.integer("an index", int(bound), 0, self.capacity - 1, _INDEX_HINT)
-        elif not torch._C._are_functorch_transforms_active():
-            inside = ((indices >= 0) & (indices < self.capacity)).all()
-            torch._assert_async(inside, f"an index is out of range; {_INDEX_HINT}")
+        _check_range(indices, self.capacity)
         return indices.to(self.device)
 
     def _copy(self: S) -> S:
@@ -239,7 +241,15 @@ class Sampler(nn.Module, abc.ABC):
         def __call__(self, n: int) -> Tensor: ...
 
 
-_INDEX_HINT = "indices run from 0 to capacity - 1"
+def _check_range(indices: Tensor, capacity: int) -> None:
+    hint = "indices run from 0 to capacity - 1"
+    while not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(indices):
+        indices = torch._C._functorch.get_unwrapped(indices)
+    if not (indices.is_cpu and _checks.has_values(indices)):  # the device checks; nobody waits
+        torch._assert_async(((indices >= 0) & (indices < capacity)).all(), hint)
+    elif indices.numel():
+        for bound in torch.aminmax(indices):
+            _checks.integer("an index", int(bound), 0, capacity - 1, hint)
 
 
 def check_sampler(name: str, value: object) -> None:

@@ -1,5 +1,6 @@
 """The position in a sequence, which eager code, compiled code and threads can all advance."""
 
+import functools
 import os
 import threading
 from typing import Any
@@ -30,6 +31,7 @@ class Cursor:
     def __init__(self, position: int = 0) -> None:
         array = np.array([position], dtype=np.int64)
         self._cell = array.data
+        self.reserve = functools.partial(_reserve, self._cell)  # `take`, for eager code alone
         with torch.inference_mode(False):
             self._tensor = torch.from_numpy(array)
 
@@ -48,7 +50,7 @@ class Cursor:
         """Reserve `n` indices and return the first: a CPU scalar tensor under the compiler."""
         if torch.compiler.is_compiling():
             return advance(self._tensor, n, capacity)
-        return _reserve(self._cell, n, capacity)
+        return self.reserve(n, capacity)
 
 
 def _reserve(cell: Any, n: int, capacity: int) -> int:

@@ -59,6 +59,7 @@ class Family(Sampler):
         self._dtype, self._device = probe.dtype, probe.device
         self._seed = resolve_seed(0 if seed is None and not randomized else seed)
         self._cursor = Cursor()
+        self._shortcuts: dict[bool, _kernels.Shortcut | None] = {}
         self._build()
 
     @abc.abstractmethod
@@ -73,6 +74,7 @@ class Family(Sampler):
         """Make everything that follows from the seed, on the device."""
         with torch.inference_mode(False):
             self._plan = Plan.build(*self._make_plan(), self._device)
+        self._shortcuts.clear()
 
     def _random_keys(self, count: int, dim: int | None = None) -> Words:
         """Words `(replications, count, dim)`, or zeros for an unrandomised set."""
@@ -88,6 +90,19 @@ class Family(Sampler):
         if self._randomized and self._fused:
             return self._run(index, _NORMAL, out)
         return super()._normals(index)
+
+    def _next_small(self, n: int, normal: bool = False) -> Tensor | None:
+        shortcut = self._shortcuts.get(normal) or self._bind(normal)
+        return shortcut(n, self._cursor.reserve) if shortcut else None
+
+    def _bind(self, normal: bool) -> _kernels.Shortcut | None:
+        if self._randomized and self._fused and self._dtype is working_dtype(self._dtype):
+            output = _NORMAL if normal else _CENTRED
+            shortcut = _kernels.bind(
+                self._plan, output, self._dtype, self._replications, self.capacity
+            )
+            self._shortcuts[normal] = shortcut
+        return self._shortcuts.get(normal)
 
     def _run(self, index: Index, output: int, out: Tensor | None) -> Tensor:
         dtype, count = working_dtype(self._dtype), self._replications
@@ -134,6 +149,7 @@ class Family(Sampler):
         # The integers are no buffers, so a cast cannot reach them: `fn` is only asked where it goes.
         probe = fn(torch.empty(0, dtype=self._dtype, device=self._device))
         self._dtype = _checks.float_dtype(probe.dtype)
+        self._shortcuts.clear()
         if probe.device != self._device:
             self._device = probe.device
             self._build()
@@ -157,7 +173,7 @@ class Family(Sampler):
     def __getstate__(self) -> dict[str, Any]:
         # The plan is large and follows from the rest. `_anchor` lets `map_location` move us.
         state = {name: value for name, value in super().__getstate__().items() if name != "_plan"}
-        return state | {"_anchor": torch.empty(0, device=self._device)}
+        return state | {"_shortcuts": {}, "_anchor": torch.empty(0, device=self._device)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state["_device"] = state.pop("_anchor").device

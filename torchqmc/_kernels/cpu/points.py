@@ -13,18 +13,20 @@ from .compiler import Kernel, kernel
 from .floats import quantiles
 from .gather import gather_kernel
 
-_NORMAL_COST = 6  # relative to a uniform
+# Times for one value, relative to the plainest uniform. They decide when threads are worth it.
+_KIND_COST: dict[int, int] = {Kind.OWEN: 2, Kind.HASH: 3, Kind.HALTON: 3}
+_NORMAL_COST = 6
 _GATHER_COST = 16
 
 _gather_kernel = functools.cache(gather_kernel)
 
 
 @functools.cache
-def _range_kernel(kind: int, output: int, single: bool) -> tuple[Kernel, int]:
-    cost = _NORMAL_COST if output == Output.NORMAL else 1
+def range_kernel(kind: int, output: int, single: bool) -> Kernel:
+    """The kernel `(first, last, table, keys, start, n, out)` for consecutive points."""
     if kind == Kind.HALTON:
-        return halton.range_kernel(output, single), cost + 2
-    return linear.range_kernel(kind, output, single), cost + (kind in (Kind.OWEN, Kind.HASH))
+        return halton.range_kernel(output, single)
+    return linear.range_kernel(kind, output, single)
 
 
 def draw(
@@ -37,15 +39,11 @@ def draw(
 ) -> Tensor:
     """Consecutive points from `start`; `shape` is `([replications,] n, dim)`."""
     array = empty_array(shape, dtype) if out is None else out.numpy()
-    size = array.size
-    if size:
-        task, cost = _range_kernel(plan.kind, output, dtype is torch.float32)
-        table, keys = plan.arrays()
-        if size * cost < threads.GRAIN:  # spares a small draw two calls
-            task(0, size // shape[-1], table, keys, start, shape[-2], array.ravel())
-        else:
-            arguments = (table, keys, start, shape[-2], array.ravel())
-            threads.run(task, size // shape[-1], size * cost, *arguments)
+    if array.size:
+        task = range_kernel(plan.kind, output, dtype is torch.float32)
+        cost = _KIND_COST.get(plan.kind, 1) + _NORMAL_COST * (output == Output.NORMAL)
+        arguments = (*plan.arrays(), start, shape[-2], array.ravel())
+        threads.run(task, array.size // shape[-1], array.size * cost, *arguments)
     if out is None:
         return torch.from_numpy(array)
     torch.autograd.graph.increment_version(out)  # autograd cannot see a write through NumPy

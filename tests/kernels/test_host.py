@@ -1,0 +1,127 @@
+"""Threads, forks, and machines on which Numba cannot cache or load."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import pytest
+import torch
+
+import torchqmc as qmc
+from torchqmc._kernels.cpu import threads
+
+FAMILIES = [
+    qmc.Sobol,
+    partial(qmc.Sobol, scramble="owen"),
+    partial(qmc.Lattice, order="gray"),
+    qmc.Halton,
+    qmc.IID,
+]
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    assert torch.get_num_threads() == 3
+    torch.set_num_threads(before)
+
+
+def run(code, **env):
+    command = [sys.executable, "-W", "always", "-c", f"import sys, torch\n{code}"]
+    result = subprocess.run(command, env=os.environ | env, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(("n", "dim"), [(70_001, 2), (5003, 33), (301, 700)])
+def test_threads_share_a_draw_without_changing_it(three_threads, family, n, dim):
+    sampler = family(dim, seed=0, replications=3)
+    normals, start = qmc.Gaussian(sampler), 2**30 - 200
+    torch.set_num_threads(1)
+    serial = normals.points(n, start)
+    with qmc.use_backend("reference"):
+        wanted = sampler.points(n, start)
+    torch.set_num_threads(3)
+    assert torch.equal(sampler.points(n, start), wanted)
+    assert torch.equal(sampler.at(torch.arange(n) + start), wanted)
+    assert torch.equal(normals.points(n, start), serial)
+
+
+def test_an_error_in_any_thread_is_raised(three_threads):
+    def task(first, last):
+        if first <= 50 < last:
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        threads.run(task, 100, 100 * threads.GRAIN)
+
+
+@pytest.mark.parametrize("n", [16, 2**16])
+def test_four_threads_on_one_cursor_get_the_serial_blocks(three_threads, n):
+    sampler = qmc.Sobol(4, seed=0, dtype=torch.float64)
+    with ThreadPoolExecutor(4) as pool:
+        blocks = list(pool.map(sampler, [n] * 16))
+    serial = sampler.points(16 * n).split(n)
+    ordered = [sorted(each, key=lambda block: block[0, 0].item()) for each in (blocks, serial)]
+    assert all(map(torch.equal, *ordered))
+
+
+def large_sum():
+    return qmc.Sobol(32, seed=0)(2**16).numpy().sum(dtype="f8")
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_fork_after_a_large_draw(three_threads):
+    wanted = large_sum()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(large_sum).get(timeout=120) == wanted
+
+
+def test_import_is_light_and_changes_nothing():
+    code = """
+state = (torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist())
+before = set(sys.modules)
+import torchqmc
+print(*{name.split(".")[0] for name in set(sys.modules) - before})
+torchqmc.Sobol(8, seed=0)(2**17)
+assert state == (torch.get_num_threads(), torch.get_default_dtype(), torch.get_rng_state().tolist())
+"""
+    loaded = set(run(code).stdout.split())
+    assert "torchqmc" in loaded
+    assert not loaded & {"numba", "scipy", "triton", "lightning", "matplotlib", "sympy"}
+
+
+DRAW = "import torchqmc as qmc\nprint(qmc.Sobol(2, seed=0)(2).tolist(), qmc.Sobol(1)(9).ndim, qmc.backend())"
+
+
+def test_no_cache_can_be_written():
+    # Root can write anywhere, so the refusal comes from Numba's own probe for a writable folder.
+    read_only = """
+import numba.core.caching as caching
+def refuse(self):
+    raise PermissionError("read-only file system")
+caching._CacheLocator.ensure_cache_path = refuse
+"""
+    assert run(read_only + DRAW).stdout.strip() == f"{qmc.Sobol(2, seed=0)(2).tolist()} 2 numba"
+
+
+def test_numba_cannot_load():
+    result = run("sys.modules['numba'] = None\n" + DRAW)
+    assert result.stdout.strip() == f"{qmc.Sobol(2, seed=0)(2).tolist()} 2 reference"
+    assert result.stderr.count("Numba cannot be used") == 1
+
+
+def test_use_backend_nests_and_checks_its_name():
+    with qmc.use_backend("reference"):
+        with qmc.use_backend("auto"):
+            assert qmc.backend("cpu") == "numba"
+        assert qmc.backend("cpu") == "reference"
+    with pytest.raises(ValueError, match="one of 'reference', 'auto'"), qmc.use_backend("numba"):
+        pass
+    assert qmc.backend("cpu") == "numba"
