@@ -1,0 +1,189 @@
+"""The speed of drawing points, beside the peers in the same run."""
+
+import math
+import os
+import tempfile
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from _common import best_time, parser, peak_megabytes, print_table, run_python
+from _mkl import sobol_filler
+from scipy.stats import qmc as scipy_qmc
+from torch.quasirandom import SobolEngine
+
+import torchqmc as qmc
+
+SHAPES = [(1024, 3), (2**16, 32), (2**20, 32), (2**22, 2), (2**14, 1024)]
+F32, F64 = DTYPES = (torch.float32, torch.float64)
+SAMPLERS = {
+    "Sobol'": qmc.Sobol,
+    "Owen": partial(qmc.Sobol, scramble="owen"),
+    "Lattice": qmc.Lattice,
+    "Halton": qmc.Halton,
+    "IID": qmc.IID,
+    "Normals": lambda dim, **options: qmc.Gaussian(qmc.Sobol(dim, **options)),
+}
+N, DIM = 2**20, 32
+
+
+def race(functions, device=None, rounds=4):
+    """The best time of each function. They take turns, so a slow spell hits all of them alike."""
+    times = [
+        [best_time(f, device, seconds=0.05, least=2) for f in functions] for _ in range(rounds)
+    ]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def once(function):
+    return best_time(function, seconds=0, least=2, warm=False)
+
+
+def name(dtype):
+    return str(dtype).removeprefix("torch.")
+
+
+def fill(n, dim, dtype, device):
+    """The quickest way to any fresh tensor: on the CPU, NumPy's huge pages and torch's threads."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.empty((n, dim), name(dtype))).fill_(0.5)
+    return torch.full((n, dim), 0.5, dtype=dtype, device=device)
+
+
+def engine_draw(engine, n, dtype, device):
+    return engine.draw(n, dtype=dtype).to(device)
+
+
+def shapes(device):
+    """Nanoseconds for each value of a fresh output."""
+    rows = []
+    for dtype in DTYPES:
+        for n, dim in SHAPES:
+            options = {"dtype": dtype, "device": device}
+            functions = [partial(make(dim, **options), n) for make in SAMPLERS.values()]
+            functions += [partial(fill, n, dim, **options)]
+            times = race(functions, device)
+            peers = [partial(draw, n, dim, **options) for draw in (torch.rand, torch.randn)]
+            peers += [partial(engine_draw, SobolEngine(dim, scramble=True), n, **options)]
+            times += race(peers, device, rounds=4 if n * dim < 2**22 else 1)
+            rows.append([f"{n:,} x {dim:,}", name(dtype), *(t / (n * dim) * 1e9 for t in times)])
+    print_table(["Shape", "dtype", *SAMPLERS, "Fill", "`rand`", "`randn`", "`SobolEngine`"], rows)
+
+
+def peers(device):
+    """Against other libraries, at 2^20 x 32 unless the row says otherwise."""
+    import qmcpy
+
+    def ours(family, dtype=F32):
+        return race([partial(SAMPLERS[family](DIM, dtype=dtype), N)])[0]
+
+    engine = SobolEngine(DIM, scramble=True)
+    engine_time = once(partial(engine.draw, N))
+    with qmc.use_backend("reference"):
+        reference = ours("Sobol'")
+    small = race([partial(qmc.Sobol(3), 1024), partial(SobolEngine(3, True).draw, 1024)], rounds=12)
+    rows = [
+        ("Sobol', float32", ours("Sobol'"), "`SobolEngine`", engine_time),
+        ("Sobol', float32, `reference`", reference, "`SobolEngine`", engine_time),
+        ("Sobol', float32, 1,024 x 3", small[0], "`SobolEngine`", small[1]),
+        (
+            "Sobol', float64",
+            ours("Sobol'", F64),
+            "SciPy",
+            once(partial(scipy_qmc.Sobol(DIM).random, N)),
+        ),
+        (
+            "Sobol', float64",
+            ours("Sobol'", F64),
+            "QMCPy",
+            once(partial(qmcpy.DigitalNetB2(DIM), N)),
+        ),
+        (
+            "Normals, float32",
+            ours("Normals"),
+            "`SobolEngine` + `erfinv`",
+            once(lambda: engine.draw(N).mul_(2).sub_(1).erfinv_().mul_(math.sqrt(2))),
+        ),
+        ("Lattice, float64", ours("Lattice", F64), "QMCPy", once(partial(qmcpy.Lattice(DIM), N))),
+        (
+            "Halton, float64",
+            ours("Halton", F64),
+            "SciPy, 2 workers",
+            once(partial(scipy_qmc.Halton(DIM).random, N, workers=2)),
+        ),
+        *mkl_rows(),
+        building_row(qmcpy),
+    ]
+    table = [(job, time * 1e3, peer, other * 1e3, other / time) for job, time, peer, other in rows]
+    print_table(["Job", "torchqmc, ms", "Peer", "Peer, ms", "Ratio"], table)
+
+
+def mkl_rows():
+    for family in ("Sobol'", "Normals"):
+        for dtype in DTYPES:
+            out = fill(N, DIM, dtype, torch.device("cpu"))
+            theirs = sobol_filler(out, normal=family == "Normals")
+            if theirs:
+                ours = partial(SAMPLERS[family](DIM, dtype=dtype).points, N, out=out)
+                time, other = race([ours, theirs])
+                yield f"{family}, {name(dtype)}, `out=`", time, "MKL, unscrambled", other
+
+
+def building_row(qmcpy):
+    builders = {
+        "`SobolEngine`": partial(SobolEngine, scramble=True),
+        "SciPy": scipy_qmc.Sobol,
+        "QMCPy": qmcpy.DigitalNetB2,
+    }
+    other, peer = min((once(partial(build, 21201)), key) for key, build in builders.items())
+    return "Building Sobol', 21,201 dimensions", race([partial(qmc.Sobol, 21201)])[0], peer, other
+
+
+def start_up(device):
+    """Seconds in a new process, after `import torch`."""
+    code = (
+        "import time, torch; t0 = time.perf_counter(); import torchqmc; t1 = time.perf_counter(); "
+        "torchqmc.Sobol(3)(1024); print(t1 - t0, time.perf_counter() - t1)"
+    )
+    cold, warm = [], []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            for runs in (cold, warm):
+                printed = run_python(code, os.environ | {"NUMBA_CACHE_DIR": cache})
+                runs.append(list(map(float, printed.split())))
+    (_, first_cold), (imported, first_warm) = np.min(cold, 0), np.min(warm, 0)
+    header = ["Import, s", "First draw, warm cache, s", "First draw, no cache, s"]
+    print_table(header, [[imported, first_warm, first_cold]])
+
+
+def scaling(device):
+    """Ten times the points, in float32: the growth of the time, and memory beyond the output."""
+    rows = []
+    for n, dim in SHAPES:
+        row = [f"{n:,} x {dim:,}"]
+        for function in (
+            qmc.Sobol(dim),
+            qmc.Halton(dim),
+            SAMPLERS["Normals"](dim),
+            partial(fill, dim=dim, dtype=F32, device=device),
+        ):
+            small, large = race([partial(function, n), partial(function, 10 * n)], rounds=2)
+            row.append(large / small)
+        setup = f"import torchqmc as qmc; s = qmc.Gaussian(qmc.Sobol({dim})); s(1)"
+        row += [peak_megabytes(setup, f"s({size})") - size * dim / 2**18 for size in (n, 10 * n)]
+        rows.append(row)
+    header = ["Shape", "Sobol'", "Halton", "Normals", "Fill", "Extra MB", "Extra MB at 10x"]
+    print_table(header, rows)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (shapes, peers, start_up, scaling)}
+    options = parser(__doc__)
+    options.add_argument("--only", choices=list(parts), help="run one table")
+    arguments = options.parse_args()
+    warnings.simplefilter("ignore")  # the peers warn about their own defaults
+    default = list(parts) if arguments.device.type == "cpu" else ["shapes"]
+    for part in [arguments.only] if arguments.only else default:
+        print(parts[part].__doc__, end="\n\n")
+        parts[part](arguments.device)
