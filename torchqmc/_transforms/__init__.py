@@ -1,8 +1,19 @@
 """Maps from the unit cube to other measures, a file for each."""
 
-from .brownian import BrownianMotion, GeometricBrownianMotion
+from .antithetic import Antithetic
+from .brownian import BrownianMotion
 from .gaussian import Gaussian
+from .geometric import GeometricBrownianMotion
+from .kumaraswamy import Kumaraswamy
 from .tent import Tent
 from .uniform import Uniform
 
-__all__ = ["BrownianMotion", "Gaussian", "GeometricBrownianMotion", "Tent", "Uniform"]
+__all__ = [
+    "Antithetic",
+    "BrownianMotion",
+    "Gaussian",
+    "GeometricBrownianMotion",
+    "Kumaraswamy",
+    "Tent",
+    "Uniform",
+]

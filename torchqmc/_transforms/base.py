@@ -1,8 +1,9 @@
 """What all transforms share: parameters that a cast cannot damage and that gradients can reach."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,13 @@ T = TypeVar("T", bound="Transform")
 Value = float | Sequence[Any] | Tensor
 
 
+class Located(NamedTuple):
+    """Points, and for those in the cube perhaps `log(x)` and `log(1 - x)` free of their rounding."""
+
+    x: Tensor
+    logs: tuple[Tensor, Tensor] | None = None
+
+
 class Transform(Wrapper):
     """A map applied to the points of another sampler.
 
@@ -22,6 +30,8 @@ class Transform(Wrapper):
     Any other is a *constant*: it is copied to float64 on the host, out of reach of `.half()`, and
     whatever follows from constants alone is worked out once and kept on the device.
     """
+
+    _keeps_law = False  # whether uniform points stay uniform
 
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
@@ -33,6 +43,22 @@ class Transform(Wrapper):
     @abc.abstractmethod
     def _map(self, u: Tensor) -> Tensor:
         """`transform` in a working dtype, without checks. It must leave `u` as it is."""
+
+    @abc.abstractmethod
+    def _log_density(self, at: Located) -> Tensor:
+        """The log density `(...)` that the map gives uniform points: -inf outside its range."""
+
+    @abc.abstractmethod
+    def _preimages(self, at: Located) -> list[Located]:
+        """The points of the cube that map to `at`, each with an equal share of its density."""
+
+    def _log_density_from(self, u: Tensor, x: Tensor) -> Tensor:
+        """`_log_density` at `x = _map(u)`, for a map that can tell it better from `u`."""
+        return self._log_density(Located(x))
+
+    def _mirror(self, x: Tensor) -> Tensor:
+        """`_map(1 - u)`, given `x = _map(u)`."""
+        return self._map(1 - self._preimages(Located(x))[0].x)
 
     def transform(self, u: Tensor) -> Tensor:
         """The pure map from values `(..., *sampler.event_shape)` of the wrapped sampler.
@@ -50,7 +76,11 @@ class Transform(Wrapper):
         return values if values.dtype is u.dtype else self._round(values, u.dtype)
 
     def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
-        return self._inside(self._map(self.sampler._values(index)))
+        return self._values_from(self.sampler._values(index))
+
+    def _values_from(self, u: Tensor) -> Tensor:
+        """`_map` as a draw uses it."""
+        return self._inside(self._map(u))
 
     def _inside(self, values: Tensor) -> Tensor:
         """Keep rounding from putting a randomised point on a face of the cube."""
@@ -115,6 +145,12 @@ class Transform(Wrapper):
             return recipe(*[self._get(source, like) for source in sources])
         return _cast(getattr(self, name), like.dtype, like.device)
 
+    def _require(self, name: str, like: Tensor, message: str) -> None:
+        """Check a defined condition, on the host if it is constant."""
+        known = self._constants.get(name)
+        readable = known is not None and is_readable(known)
+        require(self._constants[name] if readable else self._get(name, like), message)
+
     def _keep(self, name: str, constant: Tensor) -> None:
         self._constants[name] = constant
         with torch.inference_mode(False):
@@ -133,6 +169,20 @@ class Transform(Wrapper):
                 f"{type(self).__name__}, or give {name} as an nn.Parameter and update that"
             )
         super().__setattr__(name, value)
+
+
+def is_uniform(sampler: Sampler) -> bool:
+    """Whether each point of `sampler` is uniform in the cube."""
+    while isinstance(sampler, Wrapper):
+        if isinstance(sampler, Transform) and not sampler._keeps_law:
+            return False
+        sampler = sampler.sampler
+    return True
+
+
+def cube_log_density(x: Tensor) -> Tensor:
+    """The log density of the uniform law."""
+    return x.new_zeros(x.shape[:-1]).masked_fill(((x < 0) | (x > 1)).any(-1), -math.inf)
 
 
 def is_live(value: object) -> bool:

@@ -1,4 +1,4 @@
-"""Brownian motion, arithmetic and geometric."""
+"""Brownian motion."""
 
 import functools
 from typing import Any
@@ -11,11 +11,15 @@ from .._kernels import paths
 from .._samplers.base import Sampler, working_dtype
 from . import constructions as build
 from . import factors
-from .base import Value, host_values, is_live, require
+from .base import Value, is_live
 from .normal import NormalTransform, full_precision
 
 _DENSE_STEPS = 512  # up to here, a matrix product beats the FFT
 _DENSE_DIM = 128  # up to here, one product over all assets beats one for time and one for assets
+_NO_DENSITY = (
+    "paths with a volatility of 0 or a singular correlation have no density; drop the assets that "
+    "follow from the others"
+)
 
 
 class BrownianMotion(NormalTransform):
@@ -60,6 +64,7 @@ class BrownianMotion(NormalTransform):
         values = self._hold_per_asset("volatility", volatility)
         if values is not None and (values < 0).any():
             raise ValueError(f"volatility must be at least 0, got {volatility}")
+        self._define("_moves", functools.partial(torch.gt, other=0), "volatility")
         self._define_scales(source)
         self._define_offset()
         if construction == "pca":
@@ -90,7 +95,9 @@ class BrownianMotion(NormalTransform):
                 "give the assets' scales as volatility"
             )
         self.event_shape = torch.Size([self.dim // shape[0], shape[0]])
-        return self._hold_matrix("correlation", correlation, values)
+        source = self._hold_matrix("correlation", correlation, values)
+        self._define("_lower", factors.density_factor, source)
+        return source
 
     def _hold_per_asset(self, name: str, value: Value) -> Tensor | None:
         values = self._hold(name, value)
@@ -108,7 +115,7 @@ class BrownianMotion(NormalTransform):
         if value is not None and value <= 0:
             raise ValueError(f"t_final must be above 0, got {t_final}")
         self._define("_grid", functools.partial(build.even_grid, self._steps))
-        self._define("_span", _positive_time, "t_final")
+        self._define("_span", build.positive_time, "t_final")
         self._define("_times", torch.mul, "_grid", "_span")
         return True
 
@@ -117,8 +124,8 @@ class BrownianMotion(NormalTransform):
         name = "times" if is_live(times) else "_given_times"
         values = self._hold(name, times, (self._steps,), label="times")
         if values is not None:
-            _check_times(values, t_final)
-        self._define("_times", _increasing, name)
+            build.check_times(values, t_final)
+        self._define("_times", build.increasing, name)
         # Long grids count as even to their own dtype's rounding, to spare an eigendecomposition.
         slack = 2 * factors.rounding(times if self._steps > _DENSE_STEPS else 1.0)
         if values is not None and name in self._constants:
@@ -134,15 +141,15 @@ class BrownianMotion(NormalTransform):
     def _define_scales(self, correlation: str | None) -> None:
         """A common volatility stays out of the matrices, so that training it is cheap."""
         if correlation is not None and self.volatility.numel() > 1:
-            self._define("_mixing", _scaled_mixing, correlation, "volatility")
+            self._define("_mixing", build.scaled_mixing, correlation, "volatility")
             self._define("_scale", torch.sqrt, "_span")
             return
-        self._define("_scale", _common_scale, "volatility", "_span")
+        self._define("_scale", build.common_scale, "volatility", "_span")
         if correlation is not None:
-            self._define("_mixing", _mixing, correlation)
+            self._define("_mixing", build.principal_rows, correlation)
 
     def _define_offset(self) -> None:
-        self._define("_offset", functools.partial(_trend, self._assets), "_times", "drift")
+        self._define("_offset", functools.partial(build.trend, self._assets), "_times", "drift")
 
     def _define_components(self, even: bool) -> None:
         self._route = "sines" if even and self._steps > _DENSE_STEPS else "rows"
@@ -205,97 +212,34 @@ class BrownianMotion(NormalTransform):
     def _mixed(self, w: Tensor, overwrite: bool) -> Tensor:
         return paths.linear(w, self._get("_mixing", w), paths.Finish(), overwrite).flatten(-2)
 
+    def _noise_of(self, x: Tensor) -> Tensor:
+        """`_noise`, flattened, from the paths."""
+        return x.flatten(-len(self.event_shape)) - self._get("_offset", x)
+
+    def _to_normals(self, x: Tensor) -> Tensor:
+        identity = torch.eye(self.dim, dtype=x.dtype, device=x.device)
+        return factors.unmix(self._noise_of(x), self._noise(identity).flatten(1))
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        w = self._noise_of(x).unflatten(-1, (self._steps, self._assets))
+        moves = torch.diff(w, dim=-2, prepend=torch.zeros_like(w[..., :1, :])) / self._spreads(x)
+        if self._assets > 1:
+            moves = factors.whiten(moves, self._get("_lower", x))
+        return moves.flatten(-2)
+
+    def _log_volume(self, x: Tensor) -> Tensor:
+        self._require("_moves", x, _NO_DENSITY)
+        volume = self._spreads(x).log().sum()
+        if self._assets == 1:
+            return volume
+        self._require("_regular", x, _NO_DENSITY)
+        return volume + self._steps * self._get("_lower", x).diagonal().log().sum()
+
+    def _spreads(self, like: Tensor) -> Tensor:
+        """The standard deviations `(steps, assets)` of the increments."""
+        lengths = build.increments(self._get("_times", like))
+        return lengths.sqrt()[:, None] * self._get("volatility", like).expand(self._assets)
+
     def extra_repr(self) -> str:
         assets = f", assets={self._assets}" if len(self.event_shape) > 1 else ""
         return f"steps={self._steps}{assets}, construction={self.construction!r}"
-
-
-class GeometricBrownianMotion(BrownianMotion):
-    """Paths of `initial * exp((drift - volatility^2 / 2) t + volatility W(t))`, without time 0.
-
-    The mean at time `t` is `initial * exp(drift * t)`. `initial` is a positive number, or one for
-    each asset. The shapes and the other arguments are those of `BrownianMotion`.
-
-    >>> prices = qmc.GeometricBrownianMotion(qmc.Sobol(2, seed=0), initial=100, volatility=0.2)
-    >>> prices(4096).mean(0).round().tolist()
-    [100.0, 100.0]
-    """
-
-    def __init__(
-        self,
-        sampler: Sampler,
-        t_final: Value = 1.0,
-        *,
-        initial: Value = 1.0,
-        times: Value | None = None,
-        drift: Value = 0.0,
-        volatility: Value = 1.0,
-        correlation: Value | None = None,
-        construction: str = "pca",
-    ) -> None:
-        super().__init__(
-            sampler,
-            t_final,
-            times=times,
-            drift=drift,
-            volatility=volatility,
-            correlation=correlation,
-            construction=construction,
-        )
-        values = self._hold_per_asset("initial", initial)
-        if values is not None and (values <= 0).any():
-            raise ValueError(f"initial must be above 0, got {initial}")
-        self._define("_initial", functools.partial(_at_each_step, self.event_shape), "initial")
-
-    def _define_offset(self) -> None:
-        self._define("_growth", _growth, "drift", "volatility")
-        self._define("_offset", functools.partial(_trend, self._assets), "_times", "_growth")
-
-    def _finish(self, like: Tensor) -> paths.Finish:
-        return paths.Finish(*[self._get(name, like) for name in ("_scale", "_offset", "_initial")])
-
-
-def _check_times(times: Tensor, t_final: Value) -> None:
-    if (build.increments(times) <= 0).any():
-        raise ValueError(
-            f"times must be above 0 and strictly increasing, got {times}; paths leave out time 0"
-        )
-    last = host_values("t_final", t_final)
-    if is_live(t_final) or not ((last == 1) | ((last / times[-1] - 1).abs() < 1e-6)).all():
-        raise ValueError(
-            f"times end at {float(times[-1]):g}, but t_final is {t_final}; give one of the two"
-        )
-
-
-def _positive_time(t_final: Tensor) -> Tensor:
-    require(t_final > 0, "a t_final that is being trained is no longer above 0")
-    return t_final.reshape(())
-
-
-def _increasing(times: Tensor) -> Tensor:
-    require(build.increments(times) > 0, "times that are being trained no longer increase from 0")
-    return times
-
-
-def _common_scale(volatility: Tensor, span: Tensor) -> Tensor:
-    return volatility.reshape(()) * span.sqrt()
-
-
-def _mixing(covariance: Tensor) -> Tensor:
-    return factors.principal_factor(covariance).mT.contiguous()
-
-
-def _scaled_mixing(correlation: Tensor, volatility: Tensor) -> Tensor:
-    return _mixing(correlation * (volatility[:, None] * volatility))
-
-
-def _growth(drift: Tensor, volatility: Tensor) -> Tensor:
-    return drift - volatility.square() / 2
-
-
-def _trend(assets: int, times: Tensor, rate: Tensor) -> Tensor:
-    return (times[:, None] * rate.expand(assets)).flatten()
-
-
-def _at_each_step(shape: torch.Size, value: Tensor) -> Tensor:
-    return value.expand(shape).flatten().contiguous()

@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from .base import Value, host_values, is_live, require
 from .factors import principal_factor
 
 
@@ -39,7 +40,7 @@ def even_components(times: Tensor) -> Tensor:
 
 def components(times: Tensor) -> Tensor:
     """The principal components at any times, as rows."""
-    return principal_factor(torch.minimum(times[:, None], times)).mT.contiguous()
+    return principal_rows(torch.minimum(times[:, None], times))
 
 
 def deviations(rows: Tensor) -> Tensor:
@@ -106,3 +107,48 @@ def link_weights(times: Tensor, links: Tensor) -> Tensor:
     share = torch.where(pinned, (middle - left) / torch.where(pinned, right - left, 1), 0)
     rest = torch.where(pinned, (right - middle) / torch.where(pinned, right - left, 1), 1)
     return torch.stack([rest, ((middle - left) * rest).sqrt(), share])
+
+
+def check_times(times: Tensor, t_final: Value) -> None:
+    """Refuse times out of order, or at odds with a `t_final` that was given too."""
+    if (increments(times) <= 0).any():
+        raise ValueError(
+            f"times must be above 0 and strictly increasing, got {times}; paths leave out time 0"
+        )
+    last = host_values("t_final", t_final)
+    if is_live(t_final) or not ((last == 1) | ((last / times[-1] - 1).abs() < 1e-6)).all():
+        raise ValueError(
+            f"times end at {float(times[-1]):g}, but t_final is {t_final}; give one of the two"
+        )
+
+
+def positive_time(t_final: Tensor) -> Tensor:
+    """`t_final`, checked again if it is live."""
+    require(t_final > 0, "a t_final that is being trained is no longer above 0")
+    return t_final.reshape(())
+
+
+def increasing(times: Tensor) -> Tensor:
+    """`times`, checked again if they are live."""
+    require(increments(times) > 0, "times that are being trained no longer increase from 0")
+    return times
+
+
+def common_scale(volatility: Tensor, span: Tensor) -> Tensor:
+    """What turns a unit path on the grid into one of this volatility over this span."""
+    return volatility.reshape(()) * span.sqrt()
+
+
+def principal_rows(covariance: Tensor) -> Tensor:
+    """The principal components, as rows."""
+    return principal_factor(covariance).mT.contiguous()
+
+
+def scaled_mixing(correlation: Tensor, volatility: Tensor) -> Tensor:
+    """The principal components of assets that differ in volatility."""
+    return principal_rows(correlation * (volatility[:, None] * volatility))
+
+
+def trend(assets: int, times: Tensor, rate: Tensor) -> Tensor:
+    """`rate * t`, flattened like a path."""
+    return (times[:, None] * rate.expand(assets)).flatten()

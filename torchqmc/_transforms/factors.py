@@ -47,11 +47,11 @@ def still_semidefinite(matrix: Tensor, eps: float) -> Tensor:
     return matrix
 
 
-def is_singular(matrix: Tensor, eps: float) -> Tensor:
-    """Whether some coordinate is a function of the others, to within rounding."""
+def is_regular(matrix: Tensor, eps: float = 0.0) -> Tensor:
+    """Whether no coordinate is a function of the others, to within rounding."""
     factor, info = torch.linalg.cholesky_ex(matrix.detach())
     least = 4 * len(matrix) ** 0.5 * max(eps, torch.finfo(matrix.dtype).eps)
-    return (info != 0) | (factor.diagonal().square() <= least * matrix.diagonal()).any()
+    return (info == 0) & (factor.diagonal().square() > least * matrix.diagonal()).all()
 
 
 def principal_factor(covariance: Tensor) -> Tensor:
@@ -68,7 +68,7 @@ def principal_factor(covariance: Tensor) -> Tensor:
 def cholesky_factor(covariance: Tensor) -> Tensor:
     """The lower triangular root."""
     matrix = _widened(covariance)
-    if is_readable(matrix) and is_singular(matrix, 0.0):
+    if is_readable(matrix) and not is_regular(matrix):
         return singular_cholesky_factor(covariance)
     factor, info = torch.linalg.cholesky_ex(matrix)
     require(info == 0, "the covariance has become singular; use decomposition='pca'")
@@ -80,6 +80,22 @@ def singular_cholesky_factor(covariance: Tensor) -> Tensor:
     factor = principal_factor(covariance)
     rotation, triangle = torch.linalg.qr(factor.detach().mT)
     return factor @ torch.where(triangle.diagonal() < 0, -rotation, rotation)
+
+
+def density_factor(covariance: Tensor) -> Tensor:
+    """The lower triangular root, for a caller that checks `is_regular` before it reads it."""
+    return torch.linalg.cholesky_ex(_widened(covariance)).L.to(covariance.dtype)
+
+
+def whiten(y: Tensor, lower: Tensor) -> Tensor:
+    """Solve `lower @ z = y` along the last axis."""
+    rows = y.reshape(-1, y.shape[-1])
+    return torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False).reshape(y.shape)
+
+
+def unmix(y: Tensor, matrix: Tensor) -> Tensor:
+    """Solve `z @ matrix = y` along the last axis."""
+    return y @ torch.linalg.inv_ex(matrix).inverse
 
 
 def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:

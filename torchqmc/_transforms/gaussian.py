@@ -11,6 +11,12 @@ from .base import Value, require
 from .normal import NormalTransform
 
 
+_SINGULAR = (
+    "a Gaussian with a singular covariance has no density; drop the coordinates that follow from "
+    "the others, or add a small variance to each"
+)
+
+
 class Gaussian(NormalTransform):
     """Normal points `mean + A z`, shaped `(n, dim)`, where `A A' = covariance` and `z = ndtri(u)`.
 
@@ -44,17 +50,22 @@ class Gaussian(NormalTransform):
         self._standard = False
         if self._full:
             source = self._hold_matrix("covariance", covariance, values)
-            singular = values is not None and bool(factors.is_singular(values, 0.0))
+            singular = values is not None and not factors.is_regular(values)
             triangular = factors.singular_cholesky_factor if singular else factors.cholesky_factor
             recipe = factors.principal_factor if decomposition == "pca" else triangular
             self._define("_factor", recipe, source)
             self._define("_matrix", _transposed, "_factor")
+            self._define("_lower", factors.density_factor, source)
             return
         if values is not None and (values < 0).any():
             raise ValueError(f"covariance holds variances, which must be at least 0, got {values}")
         self._define("_deviation", _deviation, "covariance")
+        self._define("_regular", _is_positive, "covariance")
         if not self._live and means is not None and values is not None:
             self._standard = bool((means == 0).all() and (values == 1).all())
+
+    def _next_small(self, n: int, normal: bool = False) -> Tensor | None:
+        return self.sampler._next_small(n, True) if self._standard and not normal else None
 
     def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
         if self._standard:
@@ -69,6 +80,22 @@ class Gaussian(NormalTransform):
             return paths.linear(z, self._get("_matrix", z), paths.Finish(None, mean), overwrite)
         return paths.finish(z, paths.Finish(self._get("_deviation", z), mean), overwrite)
 
+    def _to_normals(self, x: Tensor) -> Tensor:
+        y = x - self._get("mean", x)
+        if self._full:
+            return factors.unmix(y, self._get("_matrix", x))
+        return y / self._get("_deviation", x)
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        if self._full:
+            return factors.whiten(x - self._get("mean", x), self._get("_lower", x))
+        return self._to_normals(x)
+
+    def _log_volume(self, x: Tensor) -> Tensor:
+        self._require("_regular", x, _SINGULAR)
+        scales = self._get("_lower", x).diagonal() if self._full else self._get("_deviation", x)
+        return scales.expand(self.dim).log().sum()
+
     def extra_repr(self) -> str:
         return f"decomposition={self.decomposition!r}" if self._full else ""
 
@@ -77,6 +104,10 @@ def _deviation(variance: Tensor) -> Tensor:
     require(variance >= 0, "a variance that is being trained is negative; train its logarithm")
     # The root has no derivative at 0. Taking 0 keeps it from spoiling the others with NaN.
     return torch.where(variance == 0, 0, torch.where(variance == 0, 1, variance).sqrt())
+
+
+def _is_positive(variance: Tensor) -> Tensor:
+    return variance > 0
 
 
 def _transposed(factor: Tensor) -> Tensor:

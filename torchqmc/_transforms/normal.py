@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import functools
+import math
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from .. import _kernels
 from .._samplers.base import Index, Sampler
 from . import factors
-from .base import Transform, Value
+from .base import Located, Transform, Value
 
 
 class NormalTransform(Transform):
@@ -25,6 +26,18 @@ class NormalTransform(Transform):
     @abc.abstractmethod
     def _shape(self, z: Tensor, overwrite: bool) -> Tensor:
         """Points `(..., dim)`, flattened, from normals. It may reuse `z` if `overwrite`."""
+
+    @abc.abstractmethod
+    def _to_normals(self, x: Tensor) -> Tensor:
+        """The inverse of `_from_normals`."""
+
+    @abc.abstractmethod
+    def _whitened(self, x: Tensor) -> Tensor:
+        """`_to_normals` up to a rotation, which a density does not need."""
+
+    @abc.abstractmethod
+    def _log_volume(self, x: Tensor) -> Tensor:
+        """`log |det dx/dz|`. It raises an error if the law has no density."""
 
     def _from_normals(self, z: Tensor, overwrite: bool = False) -> Tensor:
         """Points `(..., *event_shape)` from float32 or float64 standard normals `(..., dim)`."""
@@ -43,15 +56,38 @@ class NormalTransform(Transform):
             x = self._shape(self.sampler._normals(index, flat), True)
         return out if x is flat else x.view(out.shape)
 
+    def _log_density(self, at: Located) -> Tensor:
+        with full_precision(at.x):
+            volume = self._log_volume(at.x)
+            return _standard_log_density(self._whitened(at.x)) - volume
+
+    def _log_density_from_normals(self, z: Tensor, x: Tensor) -> Tensor:
+        with full_precision(x):
+            return _standard_log_density(z) - self._log_volume(x)
+
+    def _preimages(self, at: Located) -> list[Located]:
+        with full_precision(at.x):
+            z = self._to_normals(at.x)
+        logs = torch.special.log_ndtr(z), torch.special.log_ndtr(-z)
+        return [Located(logs[0].exp(), logs)]
+
+    def _mirror(self, x: Tensor) -> Tensor:
+        return 2 * self._from_normals(x.new_zeros(self.dim)) - x
+
     def _hold_matrix(self, name: str, given: Value, values: Tensor | None) -> str:
         """Check a held covariance or correlation, and return the name under which to read it."""
         self._eps = factors.rounding(given)
         if values is not None:
             factors.check_semidefinite(name, values, self._eps)
+        self._define("_regular", functools.partial(factors.is_regular, eps=self._eps), name)
         if name in self._constants:
             return name
         self._define("_checked", functools.partial(factors.still_semidefinite, eps=self._eps), name)
         return "_checked"
+
+
+def _standard_log_density(z: Tensor) -> Tensor:
+    return -(z.square().sum(-1) + z.shape[-1] * math.log(2 * math.pi)) / 2
 
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:

@@ -1,10 +1,12 @@
 """The tent map."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._samplers.base import Sampler
-from .base import Transform
+from .base import Located, Transform, cube_log_density
 
 
 class Tent(Transform):
@@ -16,6 +18,8 @@ class Tent(Transform):
     [0.0, 1.0, 0.5, 0.5]
     """
 
+    _keeps_law = True
+
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
         self._require_cube()
@@ -23,3 +27,13 @@ class Tent(Transform):
     def _map(self, u: Tensor) -> Tensor:
         # Unlike the formula, this is exact near 0.
         return torch.minimum(u, 1 - u).mul_(2)
+
+    def _log_density(self, at: Located) -> Tensor:
+        return cube_log_density(at.x)
+
+    def _preimages(self, at: Located) -> list[Located]:
+        half = at.x / 2
+        if at.logs is None:
+            return [Located(half), Located(1 - half)]
+        near, far = at.logs[0] - math.log(2), torch.log1p(-half)
+        return [Located(half, (near, far)), Located(1 - half, (far, near))]

@@ -1,10 +1,12 @@
 """The uniform law on a box."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._samplers.base import Sampler
-from .base import Transform, Value
+from .base import Located, Transform, Value
 
 
 class Uniform(Transform):
@@ -24,6 +26,7 @@ class Uniform(Transform):
         self._require_cube()
         lows = self._hold("low", low, (), (1,), (self.dim,))
         highs = self._hold("high", high, (), (1,), (self.dim,))
+        self._define("_has_volume", torch.lt, "low", "high")
         self._on_cube = False
         if lows is not None and highs is not None:
             if (lows > highs).any():
@@ -34,3 +37,16 @@ class Uniform(Transform):
     def _map(self, u: Tensor) -> Tensor:
         # `lerp` works from the nearer end, so rounding cannot leave the box.
         return torch.lerp(self._get("low", u), self._get("high", u), u)
+
+    def _log_density(self, at: Located) -> Tensor:
+        x, low, high = at.x, self._get("low", at.x), self._get("high", at.x)
+        self._require("_has_volume", x, "a box with low == high has no density; widen it")
+        outside = ((x < low) | (x > high)).any(-1)
+        return torch.where(outside, -math.inf, -(high - low).expand(self.dim).log().sum())
+
+    def _preimages(self, at: Located) -> list[Located]:
+        low, high = self._get("low", at.x), self._get("high", at.x)
+        return [Located((at.x - low) / (high - low))]
+
+    def _mirror(self, x: Tensor) -> Tensor:
+        return self._get("low", x) + (self._get("high", x) - x)
