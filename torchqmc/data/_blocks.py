@@ -1,0 +1,123 @@
+"""Which block of which randomisation each rank gets at each step."""
+
+import inspect
+import itertools
+import warnings
+from collections.abc import Iterator
+
+from .. import _checks
+from .._samplers.base import Sampler, check_sampler
+from .._samplers.ranks import Group
+from .._samplers.state import checksum
+from ._dataset import Block
+from ._epochs import EpochSampler, epoch_seed
+
+
+class BlockSampler(EpochSampler[Block]):
+    """Aligned blocks of indices into a `PointDataset`, by epoch and rank.
+
+    At step `s`, rank `r` gets the `batch_size` indices from `(s * num_replicas + r) * batch_size`.
+    Epoch 0 has the sampler's own points, and each later pass a fresh randomisation. Another one
+    begins whenever a block would pass the capacity. An unrandomised sampler goes on along its
+    sequence instead. The first pass is a collective, in which all ranks take rank 0's seed.
+
+    Give it to a `DataLoader` or `StatefulDataLoader` as `sampler`, with `batch_size=None`.
+
+    Args:
+        sampler: The sampler of the dataset. Its cursor is neither read nor moved.
+        batch_size: The points in a block, on each rank.
+        steps_per_epoch: The blocks in a pass, on each rank. None makes a pass endless.
+        group: The ranks that share the sequence. None is the default group, if one has started by
+            the first pass.
+        num_replicas: With `rank`, a layout to use in place of any group. Nothing is communicated.
+        rank: This process's place in that layout.
+
+    >>> blocks = qmc.data.BlockSampler(qmc.Sobol(2, seed=0), 2, 3, num_replicas=2, rank=1)
+    >>> [list(block) for block in blocks]
+    [[2, 3], [6, 7], [10, 11]]
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        batch_size: int,
+        steps_per_epoch: int | None,
+        *,
+        group: Group = None,
+        num_replicas: int | None = None,
+        rank: int | None = None,
+    ) -> None:
+        check_sampler("sampler", sampler)
+        hint = "that is the sampler's capacity, so build a larger one"
+        self._size = _checks.integer("batch_size", batch_size, 1, sampler.capacity, hint)
+        if steps_per_epoch is not None:
+            hint = "None gives an endless stream"
+            steps_per_epoch = _checks.integer("steps_per_epoch", steps_per_epoch, 1, hint=hint)
+        self._steps, self._randomized = steps_per_epoch, sampler.randomized
+        self._blocks_per_lap = sampler.capacity // self._size
+        self._dim, self._construction = sampler.dim, checksum(sampler._family._construction())
+        if self._steps is None and not self._randomized:
+            sampler._require_randomized("an endless stream")
+        super().__init__(sampler.seed, group, num_replicas, rank)
+        _warn_if_unbalanced(sampler, self._size)
+
+    def __len__(self) -> int:
+        if self._steps is None:
+            raise TypeError("an endless stream has no length; give steps_per_epoch")
+        return self._steps
+
+    def _items(self, epoch: int, step: int) -> Iterator[Block]:
+        steps = itertools.count(step) if self._steps is None else range(step, self._steps)
+        seed, rank, size = self.seed, self.rank, self.num_replicas
+        first = 0 if self._randomized else self._first_block(epoch, size)
+        for lap, slot in (divmod(first + s * size + rank, self._blocks_per_lap) for s in steps):
+            chosen = epoch_seed(seed, epoch, lap) if self._randomized else seed
+            yield Block(chosen, slot * self._size, self._size)
+
+    def _first_block(self, epoch: int, ranks: int) -> int:
+        """Where an epoch starts in an unrandomised sequence. All ranks refuse the same epoch."""
+        blocks = len(self) * ranks
+        if (epoch + 1) * blocks > self._blocks_per_lap:
+            raise ValueError(
+                f"epoch {epoch} needs {(epoch + 1) * blocks} batches of an unrandomised sampler "
+                f"that has {self._blocks_per_lap}; use scramble=True for fresh points, take fewer "
+                "steps, or call set_epoch(0) to repeat them"
+            )
+        return epoch * blocks
+
+    def _settings(self) -> dict[str, int]:
+        sizes = {"batch_size": self._size, "steps_per_epoch": self._steps or 0}
+        return {**sizes, "dim": self._dim, "construction": self._construction}
+
+
+def _warn_if_unbalanced(sampler: Sampler, size: int) -> None:
+    family = sampler._family
+    if family._whole_only:
+        better = [sampler.capacity]
+    elif family._radix is not None:
+        power = _images(sampler)
+        while power * family._radix <= size:
+            power *= family._radix
+        better = [power, power * family._radix]
+    else:
+        return
+    if size not in better:
+        way_out = " or ".join(str(n) for n in better if n <= sampler.capacity)
+        warnings.warn(
+            f"batches of {size} points from this {type(family).__name__} are not balanced; use "
+            f"batch_size={way_out}, or qmc.Halton, which suits any size",
+            stacklevel=_outside(),
+        )
+
+
+def _images(sampler: Sampler) -> int:
+    """How many points the wrappers make of each point of the family."""
+    return max(1, sampler.capacity // sampler._family.capacity)
+
+
+def _outside() -> int:
+    """The `stacklevel` of the first caller outside this package."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchqmc."):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,130 @@
+"""A DataLoader of blocks, which knows how many of them its user has seen."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from .._samplers.base import Sampler
+from .._samplers.ranks import Group
+from ._blocks import BlockSampler
+from ._dataset import Block, PointDataset, check_for_workers
+from ._epochs import Pass
+
+# The options of DataLoader that would change the blocks, with the only value that does not.
+_FIXED = {
+    "batch_size": None,
+    "batch_sampler": None,
+    "shuffle": False,
+    "drop_last": False,
+    "in_order": True,
+}
+
+
+class BlockLoader(DataLoader[Tensor]):
+    """What `loader` returns. The arguments are DataLoader's, because Lightning rebuilds loaders."""
+
+    sampler: BlockSampler
+
+    def __init__(self, dataset: PointDataset, *, sampler: BlockSampler, **options: Any) -> None:
+        if not isinstance(sampler, BlockSampler):
+            raise TypeError(
+                f"this loader's blocks cannot be replaced by a {type(sampler).__name__}, as "
+                "Lightning's overfit_batches does; overfit on a list of batches, such as "
+                "[next(iter(loader))]"
+            )
+        _check_options(dataset.sampler, options)
+        super().__init__(dataset, sampler=sampler, **{**options, "batch_size": None})
+        self._feed = _Feed()
+
+    def __iter__(self) -> Iterator[Tensor]:  # type: ignore[override]
+        return Pass(self.sampler, self._batches)
+
+    def _batches(self, epoch: int, step: int) -> Iterator[Tensor]:
+        return self._fetch(self.sampler._items(epoch, step))
+
+    def _fetch(self, blocks: Iterator[Block]) -> Iterator[Tensor]:
+        self._feed.blocks = blocks
+        try:
+            return super().__iter__()
+        finally:
+            self._feed.blocks = None
+
+    @property
+    def _index_sampler(self) -> Any:
+        return self._feed
+
+    def __len__(self) -> int:
+        return len(self.sampler)
+
+    def set_epoch(self, epoch: int) -> None:
+        """Make `epoch` the next pass. If a loaded state stopped in it, the pass goes on from there."""
+        self.sampler.set_epoch(epoch)
+
+    def state_dict(self) -> dict[str, int]:
+        """The seed, the epoch and the batches handed out, not counting those that workers hold."""
+        return self.sampler.state_dict()
+
+    def load_state_dict(self, state_dict: Mapping[str, int]) -> None:
+        """Make the next pass give the rest of the stored epoch, with any number of workers."""
+        self.sampler.load_state_dict(state_dict)
+
+
+class _Feed:
+    """What DataLoader draws indices from. Workers run ahead, so this must not count as progress."""
+
+    def __init__(self) -> None:
+        self.blocks: Iterator[Block] | None = None
+
+    def __iter__(self) -> Iterator[Block]:
+        return self.blocks or iter(())
+
+
+def loader(
+    sampler: Sampler,
+    batch_size: int,
+    steps_per_epoch: int | None,
+    *,
+    group: Group = None,
+    num_replicas: int | None = None,
+    rank: int | None = None,
+    **dataloader_kwargs: Any,
+) -> BlockLoader:
+    """A `DataLoader` whose batches are aligned blocks, with a fresh randomisation on each pass.
+
+    A batch has shape `(batch_size, [replications,] *event_shape)`. The loader also has
+    `set_epoch`, `state_dict` and `load_state_dict`. The arguments are those of `BlockSampler`:
+    `batch_size` and `steps_per_epoch` count for each rank, and None steps make an endless stream.
+    Other keywords go to `DataLoader`; a `collate_fn` receives a whole batch.
+
+    >>> batches = qmc.data.loader(qmc.Sobol(2, seed=0), batch_size=256, steps_per_epoch=4)
+    >>> first, second = torch.cat(list(batches)), torch.cat(list(batches))
+    >>> first.shape, torch.equal(first, second)
+    (torch.Size([1024, 2]), False)
+    """
+    layout: dict[str, Any] = {"group": group, "num_replicas": num_replicas, "rank": rank}
+    blocks = BlockSampler(sampler, batch_size, steps_per_epoch, **layout)
+    return BlockLoader(dataset_for(sampler, blocks), sampler=blocks, **dataloader_kwargs)
+
+
+def dataset_for(sampler: Sampler, blocks: BlockSampler) -> PointDataset:
+    """A dataset as long as one epoch, so far as the ranks are known."""
+    n = blocks._size * blocks._steps * blocks.num_replicas if blocks._steps else sampler.capacity
+    return PointDataset(sampler, min(n, sampler.capacity))
+
+
+def _check_options(sampler: Sampler, options: dict[str, Any]) -> None:
+    for name, only in _FIXED.items():
+        if options.get(name) not in (None, only):
+            raise ValueError(
+                f"{name}={options[name]!r} cannot be used: batches are whole, balanced blocks in "
+                "a fixed order, randomised anew in each epoch; leave it out"
+            )
+    if options.get("num_workers"):
+        check_for_workers(sampler)
+    if options.get("pin_memory") and sampler.device.type != "cpu":
+        raise ValueError(
+            f"pin_memory=True is for batches on the CPU, but the sampler is on {sampler.device}; "
+            "leave it out"
+        )
