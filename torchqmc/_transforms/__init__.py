@@ -5,6 +5,7 @@ from .brownian import BrownianMotion
 from .gaussian import Gaussian
 from .geometric import GeometricBrownianMotion
 from .kumaraswamy import Kumaraswamy
+from .marginals import Marginals
 from .tent import Tent
 from .uniform import Uniform
 
@@ -14,6 +15,7 @@ __all__ = [
     "Gaussian",
     "GeometricBrownianMotion",
     "Kumaraswamy",
+    "Marginals",
     "Tent",
     "Uniform",
 ]

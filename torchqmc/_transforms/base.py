@@ -17,7 +17,7 @@ Value = float | Sequence[Any] | Tensor
 
 
 class Located(NamedTuple):
-    """Points, and for those in the cube perhaps `log(x)` and `log(1 - x)` free of their rounding."""
+    """Points, perhaps with `log(x)` and `log(1 - x)` as they were before `x` was rounded."""
 
     x: Tensor
     logs: tuple[Tensor, Tensor] | None = None
@@ -101,13 +101,18 @@ class Transform(Wrapper):
             )
 
     def _hold(
-        self, name: str, value: Value, *shapes: tuple[int, ...], label: str = ""
+        self,
+        name: str,
+        value: Value,
+        *shapes: tuple[int, ...],
+        label: str = "",
+        finite: bool = True,
     ) -> Tensor | None:
         """Keep a finite parameter of one of `shapes` as the attribute `name`.
 
         Returns its values in float64 on the host for further checks, or None if it has none.
         """
-        values = host_values(label or name, value)
+        values = host_values(label or name, value, finite)
         kept = value if is_live(value) or values is None else values
         shape = tuple(kept.shape)  # type: ignore[union-attr]
         if shapes and shape not in shapes:
@@ -195,7 +200,7 @@ def is_live(value: object) -> bool:
     )
 
 
-def host_values(name: str, value: Value) -> Tensor | None:
+def host_values(name: str, value: Value, finite: bool = True) -> Tensor | None:
     """A finite float64 copy of `value` on the host, or None if its values cannot be read."""
     if isinstance(value, Tensor) and (not _checks.has_values(value) or _is_batched(value)):
         return None
@@ -209,7 +214,7 @@ def host_values(name: str, value: Value) -> Tensor | None:
             values = torch.as_tensor(source, dtype=torch.float64, device="cpu").clone()
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a number, numbers or a tensor, got {value!r}") from error
-    if _checks.has_values(values) and not values.isfinite().all():
+    if finite and _checks.has_values(values) and not values.isfinite().all():
         raise ValueError(f"{name} must be finite, got {value!r}")
     return values
 

@@ -10,7 +10,6 @@ from . import factors
 from .base import Value, require
 from .normal import NormalTransform
 
-
 _SINGULAR = (
     "a Gaussian with a singular covariance has no density; drop the coordinates that follow from "
     "the others, or add a small variance to each"

@@ -33,9 +33,8 @@ class Links(NamedTuple):
 def finish(w: Tensor, last: Finish, in_place: bool) -> Tensor:
     """Apply `last` to `w`."""
     scale, offset, initial = last
-    out = w if in_place else None
     if scale is not None and offset is not None:
-        w = torch.addcmul(offset, w, scale, out=out) if in_place else offset + w * scale
+        w = torch.addcmul(offset, w, scale, out=w) if in_place else torch.addcmul(offset, w, scale)
     elif scale is not None:
         w = w.mul_(scale) if in_place else w * scale
     elif offset is not None:

@@ -1,0 +1,5 @@
+"""Independent coordinates with the laws of `torch.distributions`."""
+
+from .transform import Marginals
+
+__all__ = ["Marginals"]
