@@ -15,7 +15,7 @@ from .._samplers.sobol import Sobol
 from .._samplers.state import Seed
 from ._collocation import _FIRST_KEY, Collocation
 from ._domain import Domain, Proposal
-from ._factory import Factory, build_quietly
+from ._factory import Factory, build, generator_untouched
 from ._residuals import Residual, magnitudes, require_finite
 from ._selection import select
 from ._state import State
@@ -82,8 +82,8 @@ class AdaptiveCollocation(Collocation):
         options |= {"redraw_every": redraw_every, "shard": shard, "group": group, "seed": seed}
         super().__init__(domain, interior, boundary, **options, dtype=dtype, device=device)
         region = self._streams[0].region
-        made = build_quietly(sampler, region.dim, region.tries_for(candidates))
-        made = made.to(self.device, self.dtype)
+        with generator_untouched():
+            made = build(sampler, region.dim, region.tries_for(candidates), self.dtype, self.device)
         self._streams[_CANDIDATES] = stream(region, made, candidates, _FIRST_KEY + _CANDIDATES)
         self._counts += [candidates, self._picks]
         self._placed: tuple[int, Tensor] | None = None
@@ -120,7 +120,7 @@ class AdaptiveCollocation(Collocation):
         self._held = self._placed = None
 
     def _from_all(self, sizes: Tensor) -> Tensor:
-        """Every rank's residuals, so that all make one choice and any rank's checkpoint is whole."""
+        """Every rank's residuals, so that all choose alike and any rank's checkpoint is whole."""
         if self._ranks is None or self._ranks.layout()[1] == 1:
             return sizes
         return torch.cat(self._ranks.meet(sizes.cpu())).to(sizes.device)
@@ -162,6 +162,10 @@ class AdaptiveCollocation(Collocation):
     def set_extra_state(self, state: Any) -> None:
         super().set_extra_state(state)
         self._placed = None
+
+    def _fits(self, stored: State) -> bool:
+        whole_rows = stored.adapted is None or len(stored.adapted) % self._width == 0
+        return whole_rows and super()._fits(stored._replace(adapted=None))
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_placed": None}

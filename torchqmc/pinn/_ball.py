@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _checks
 from ._domain import SLACK, Domain
-from ._tables import Array, Coordinates, Tables, host_array
+from ._tables import Array, Coordinates, Tables, host_array, is_single
 
 
 class Ball(Domain):
@@ -21,6 +21,7 @@ class Ball(Domain):
     """
 
     def __init__(self, center: Coordinates, radius: float) -> None:
+        self._single = is_single((center, radius))
         center = np.atleast_1d(host_array("center", center))
         if center.ndim > 1 or not center.size:
             raise ValueError(f"center must be a number or a vector, got shape {center.shape}")

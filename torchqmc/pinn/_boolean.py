@@ -23,7 +23,6 @@ from ._survey import Survey, survey
 from ._tables import Array, Mixture, Tables
 
 _PROBE = 3 * SLACK  # roundings: clear of the slack in `contains`, and of the error in the point
-_SNAP = 2**-22  # of a shape's size: faces this close coincide, as 0.1 and its float32 copy should
 _DIRECTIONS = 30  # the random stream
 
 
@@ -41,6 +40,10 @@ class Boolean(Domain):
         self._distinct = tuple({id(s): s for s in (*left._shapes, *right._shapes)}.values())
         self.dim, self._log_volume = left.dim, None
         self._low, self._high = _bounds(symbol, left, right)
+        self._single = left._single or right._single
+        self._is_union: bool = symbol == "|" and all(
+            o._is_union for o in (left, right) if isinstance(o, Boolean)
+        )
         self.parts = _part_names(self._distinct)
 
     @property
@@ -61,14 +64,20 @@ class Boolean(Domain):
         return self._holds({id(shape): shape.contains(x) for shape in self._shapes})
 
     def contains(self, x: Tensor) -> Tensor:
+        x = self._checked(x)
+        inside = self._inside(x)
+        if self._is_union:
+            return inside
         # The rim of a hole belongs to the domain and the mouth of a notch does not: only their
         # surroundings tell them apart.
-        x = self._checked(x)
         (offsets,) = self._surroundings.like(x)
-        inside = self._inside(x)
-        for offset in offsets * (_PROBE * torch.finfo(x.dtype).eps):
+        for offset in offsets * self._hair(x.dtype):
             inside = inside | self._inside(x + offset)
         return inside
+
+    def _hair(self, dtype: torch.dtype) -> float:
+        """Faces this close, relative to `_scale`, coincide: as 0.1 and its float32 copy should."""
+        return _PROBE * torch.finfo(torch.float32 if self._single else dtype).eps
 
     @functools.cached_property
     def _surroundings(self) -> Tables:
@@ -126,9 +135,8 @@ class Boolean(Domain):
         return Mixture([area for shape in self._trimmed for area in shape._log_areas])
 
     @functools.cached_property
-    def _hair(self) -> Tables:
-        sizes = np.max([shape._high - shape._low for shape in self._trimmed], axis=0)
-        return Tables(_PROBE * self._scale, _SNAP * sizes)
+    def _scales(self) -> Tables:
+        return Tables(self._scale)
 
     def _propose_boundary(self, u: Tensor) -> Proposal:
         part, within = self._faces.split(u)
@@ -147,9 +155,8 @@ class Boolean(Domain):
 
     def _classify(self, x: Tensor, normals: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
         """Which points on the shapes' faces to keep, and whose normals already point outwards."""
-        rounding, snap = self._hair.like(x)
-        hair = torch.maximum(rounding * torch.finfo(x.dtype).eps, snap)
-        step = normals * (normals.abs() * hair).sum(-1, keepdim=True)
+        (scales,) = self._scales.like(x)
+        step = normals * (normals.abs() * (self._hair(x.dtype) * scales)).sum(-1, keepdim=True)
         probes = torch.cat([x - step, x + step])
         inside, taken = {}, torch.zeros_like(owner, dtype=torch.bool)
         for k, (shape, trimmed) in enumerate(zip(self._shapes, self._trimmed, strict=True)):

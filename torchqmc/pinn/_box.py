@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ._domain import Domain, corners
-from ._tables import Coordinates, Tables
+from ._tables import Coordinates, Tables, is_single
 
 
 class Box(Domain):
@@ -19,6 +19,7 @@ class Box(Domain):
     """
 
     def __init__(self, low: Coordinates, high: Coordinates) -> None:
+        self._single = is_single((low, high))
         low, high = corners(low, high)
         dim, logs = len(low), np.log(high - low)
         areas = {f"x{k}_{end}": logs.sum() - logs[k] for k in range(dim) for end in ("low", "high")}

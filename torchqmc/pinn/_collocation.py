@@ -1,5 +1,6 @@
 """Fresh collocation points for each training step."""
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -15,7 +16,7 @@ from .._samplers.sobol import Sobol
 from .._samplers.state import Seed, checksum, resolve_seed
 from ._batch import Batch
 from ._domain import Domain, Proposal
-from ._factory import Factory, build, build_quietly
+from ._factory import Factory, build, generator_untouched
 from ._regions import Name, Region
 from ._state import State
 from ._streams import Stream, stream
@@ -74,9 +75,9 @@ class Collocation(nn.Module):
         self._streams: dict[int, Stream] = {}
         for k, region in self._regions().items():
             # The first sampler's seed is ours, unless we are given one.
-            make = build if seed is None and not self._streams else build_quietly
-            made = make(sampler, region.dim, region.tries_for(self._counts[k]))
-            made = made.to(device=device, dtype=dtype and _checks.float_dtype(dtype))
+            seeds_us = seed is None and not self._streams
+            with contextlib.nullcontext() if seeds_us else generator_untouched():
+                made = build(sampler, region.dim, region.tries_for(self._counts[k]), dtype, device)
             self._streams[k] = stream(region, made, self._counts[k], _FIRST_KEY + k)
         seed = self._first.seed if seed is None else resolve_seed(seed)
         self._state = State(seed, checksum(self._construction()))
@@ -212,12 +213,15 @@ class Collocation(nn.Module):
 
     def set_extra_state(self, state: Any) -> None:
         stored = State.unpack(state)
-        if stored.construction != self._state.construction:
+        if not self._fits(stored):
             raise ValueError(
                 f"the state is that of another collocation than {self!r}; build it with the class, "
                 "dimension, time axis and sampler that it was saved with"
             )
         self._state, self._held = stored, None
+
+    def _fits(self, stored: State) -> bool:
+        return stored.construction == self._state.construction and stored.adapted is None
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_held": None}

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import _checks
 from .._samplers.base import working_dtype
 from ._survey import Survey, survey
-from ._tables import Array, Coordinates, Mixture, Tables, host_array
+from ._tables import Array, Coordinates, Mixture, Tables, host_array, is_single
 
 SLACK = 4  # roundings of a coordinate by which `contains` lets a point miss a curved or tilted face
 
@@ -53,6 +53,7 @@ class Domain(abc.ABC):
 
     dim: int
     parts: tuple[str, ...]
+    _single: bool  # whether the arguments came in float32
 
     def __init__(
         self,
@@ -66,6 +67,7 @@ class Domain(abc.ABC):
         self._require_pair("map_boundary", "areas", bool(areas))
         logs = {name: _log_measure(f"areas[{name!r}]", a) for name, a in (areas or {}).items()}
         log_volume = None if volume is None else _log_measure("volume", volume)
+        self._single = is_single((low, high))
         self._describe(*corners(low, high), log_volume, logs)
 
     def _require_pair(self, method: str, argument: str, given: bool) -> None:

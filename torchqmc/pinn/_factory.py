@@ -1,18 +1,30 @@
 """Calling the `sampler` argument, which may be a family of any kind or a function."""
 
+import contextlib
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
+from .. import _checks
 from .._samplers.base import Sampler
+from .._samplers.family import Device
 
 Factory = Callable[..., Sampler]
 
 
-def build(factory: Factory, dim: int, size: int) -> Sampler:
-    """A sampler of the cube. A family that must be told its size gets `size` points or just over."""
+def build(
+    factory: Factory, dim: int, size: int, dtype: torch.dtype | None, device: Device
+) -> Sampler:
+    """A sampler of the cube. A family that needs a size gets `size` points, or just over."""
+    dtype = None if dtype is None else _checks.float_dtype(dtype)
+    # Nothing can be moved off the meta device, which may be the default.
+    with contextlib.nullcontext() if device is None else torch.device(device):
+        return _called(factory, dim, size).to(device=device, dtype=dtype)
+
+
+def _called(factory: Factory, dim: int, size: int) -> Sampler:
     if isinstance(factory, Sampler) or not callable(factory):
         raise TypeError(
             "sampler must be a family such as qmc.Sobol, or a function of the dimension such as "
@@ -37,12 +49,13 @@ def build(factory: Factory, dim: int, size: int) -> Sampler:
     return sampler
 
 
-def build_quietly(factory: Factory, dim: int, size: int) -> Sampler:
-    """`build`, for a sampler whose seed will be replaced, so that torch's generator stays put."""
+@contextlib.contextmanager
+def generator_untouched() -> Iterator[None]:
+    """For building samplers whose seeds will be replaced: torch's generator is put back."""
     with torch.utils._python_dispatch._disable_current_modes():
         state = torch.get_rng_state()
     try:
-        return build(factory, dim, size)
+        yield
     finally:
         with torch.utils._python_dispatch._disable_current_modes():
             torch.set_rng_state(state)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ._domain import SLACK, Domain
 from ._outline import checked_outline, signed_area, trapezoids
-from ._tables import Coordinates, Mixture, Tables
+from ._tables import Array, Coordinates, Mixture, Tables, is_single
 
 _PAIRS = 2**18  # of a point and an edge, tested at once
 
@@ -24,6 +24,7 @@ class Polygon(Domain):
     """
 
     def __init__(self, vertices: Coordinates) -> None:
+        self._single = is_single(vertices)
         self._vertices = starts = checked_outline(vertices)
         ends, area = np.roll(starts, -1, axis=0), signed_area(starts)
         lengths = np.hypot(*(ends - starts).T)
@@ -34,7 +35,7 @@ class Polygon(Domain):
         self._margins = Tables(self._scale, np.abs(normals) @ self._scale)
         self._cut(trapezoids(starts))
 
-    def _cut(self, pieces: np.ndarray) -> None:
+    def _cut(self, pieces: Array) -> None:
         heights = (pieces[..., 2] - pieces[..., 1]).clip(1e-300)
         widths = pieces[:, 1, 0] - pieces[:, 0, 0]
         self._pieces = Mixture(np.log(heights.sum(1)) + np.log(widths))

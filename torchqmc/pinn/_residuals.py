@@ -34,7 +34,8 @@ def _columns(equation: object, n: int) -> Tensor:
             f"the residual must have a row for each of the {n} points, ({n},) or ({n}, equations), "
             f"got {shape}; return it before any mean, and do not mix (n,) with (n, 1)"
         )
-    return equation.detach().reshape(n, -1).abs()
+    values = equation.detach().reshape(n, -1)
+    return values if values.dtype is torch.bool else values.abs()
 
 
 def require_finite(sizes: Tensor, x: Tensor) -> None:

@@ -7,20 +7,26 @@ from torch import Tensor
 
 _KEY_BITS = 62
 _CERTAIN = 2**24  # a probability of 1, as an integer: long float32 sums would drift
+_GOLDEN = round(_CERTAIN * (math.sqrt(5) - 1) / 2)
 
 
 def select(x: Tensor, weights: Tensor, n: int, word: int) -> Tensor:
     """The indices of `n` distinct rows of `x`, each as likely as its weight, up to certainty.
 
-    The rows are laid along a Hilbert curve and picked at equal steps of cumulative weight, from an
-    offset that the random `word` gives. So every stretch of the curve gets its due to within one.
+    The rows are laid along a Hilbert curve, which is cut into `n` stretches of equal weight. Each
+    gives one row, at an offset that starts from the random `word` and moves on by the golden ratio:
+    a fixed one would resonate with the curve wherever the weights are flat.
     """
-    order = hilbert_keys(x).argsort(stable=True)
-    ticks = (_inclusion(weights, n)[order] * _CERTAIN).round().long().cumsum(0)
+    chances = (_inclusion(weights, n) * _CERTAIN).round().long()
+    # A row wider than the golden step could be hit twice, so those go first, at a fixed offset.
+    narrow = chances < _GOLDEN
+    order = (hilbert_keys(x) | (narrow.long() << _KEY_BITS)).argsort(stable=True)
+    ticks, wide = chances[order].cumsum(0), (chances * ~narrow).sum() // _CERTAIN
     steps, total = torch.arange(n, device=x.device), ticks[-1]
-    marks = steps * (total // n) + steps * (total % n) // n + (word >> 1) % (total // n)
+    offsets = ((word >> 2) + (steps - wide).clamp(min=0) * _GOLDEN) % (total // n)
+    marks = steps * (total // n) + steps * (total % n) // n + offsets
     picks = torch.searchsorted(ticks, marks, right=True)
-    # Rounding can put two marks on a certain row. The second moves on to its neighbour.
+    # Rounding can put two marks on one row. The second moves on to its neighbour.
     return order[(picks - steps).cummax(0).values.clamp(max=len(x) - n) + steps]
 
 
@@ -34,7 +40,7 @@ def _inclusion(weights: Tensor, n: int) -> Tensor:
 
 
 def hilbert_keys(x: Tensor) -> Tensor:
-    """The place of each row along a Hilbert curve through their bounding box (Skilling's method)."""
+    """Each row's place along a Hilbert curve through their bounding box, after Skilling."""
     x = x[:, :_KEY_BITS]
     dim = x.shape[1]
     bits = min(math.ceil(math.log2(len(x)) / dim) + 2, _KEY_BITS // dim)

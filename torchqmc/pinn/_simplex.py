@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._domain import SLACK, Domain
-from ._tables import Array, Coordinates, Tables, host_array, times_matrix
+from ._tables import Array, Coordinates, Tables, host_array, is_single, times_matrix
 
 
 class Simplex(Domain):
@@ -20,6 +20,7 @@ class Simplex(Domain):
     """
 
     def __init__(self, vertices: Coordinates) -> None:
+        self._single = is_single(vertices)
         self._vertices = vertices = _checked(vertices)
         dim, edges = vertices.shape[1], vertices[1:] - vertices[0]
         inverse = np.linalg.inv(edges).T

@@ -32,6 +32,15 @@ def _listed(value: Any) -> Any:
     return value.tolist() if isinstance(value, Tensor) else value
 
 
+def is_single(value: object) -> bool:
+    """Whether any of `value` comes in float32 or less, and so may miss the number it stands for."""
+    if isinstance(value, (list, tuple)):
+        return any(map(is_single, value))
+    if isinstance(value, Tensor):
+        return value.is_floating_point() and value.dtype is not torch.float64
+    return getattr(value, "dtype", None) in (np.float16, np.float32)
+
+
 class Tables:
     """Arrays that are copied once to each dtype and device. Integers stay integers."""
 

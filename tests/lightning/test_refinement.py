@@ -1,0 +1,110 @@
+"""The refinement callback, and residuals in Lightning's evaluation loops."""
+
+import lightning as L
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from torchqmc import pinn
+from torchqmc.lightning import AdaptiveRefinement
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+class Decay(L.LightningModule):
+    """u' = -u."""
+
+    def __init__(self, seed=0, method="rad"):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.net = torch.nn.Sequential(
+            torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+        )
+        self.points = pinn.AdaptiveCollocation(pinn.Box(0, 1), 32, 2, method=method)
+        self.held_out = pinn.Collocation(pinn.Box(0, 1), 32, 0, redraw_every=None)
+        self.seen = []
+
+    def residual(self, x):
+        u = 1 + x * self.net(x)
+        return torch.autograd.grad(u.sum(), x, create_graph=True)[0] + u
+
+    def training_step(self, _):
+        x = self.points().interior
+        self.seen.append(x.detach())
+        return self.residual(x).square().mean()
+
+    def validation_step(self, _):
+        with torch.inference_mode(False), torch.enable_grad():
+            self.log("loss", self.residual(self.held_out().interior).square().mean(), batch_size=1)
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.05)
+
+
+def trainer(*callbacks, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+    options = {"accelerator": "cpu", "max_steps": 8, "enable_checkpointing": saves} | options
+    return L.Trainer(callbacks=list(callbacks), **quiet, **options)
+
+
+def moves(model):
+    return [k for k in range(1, len(model.seen)) if not model.seen[k].equal(model.seen[k - 1])]
+
+
+@pytest.mark.parametrize(("accumulate", "expected"), [(1, [3, 6]), (2, [6, 12])])
+def test_points_move_every_so_many_optimiser_steps(accumulate, expected):
+    model = Decay()
+    trainer(AdaptiveRefinement(3), accumulate_grad_batches=accumulate).fit(model, range(100))
+    assert moves(model) == expected
+
+
+@pytest.mark.parametrize("method", ["rad", "rar-g"])
+def test_a_resumed_fit_refines_as_an_unbroken_one(method, tmp_path):
+    whole = Decay(method=method)
+    saver = ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, every_n_train_steps=1)
+    trainer(saver, AdaptiveRefinement(3)).fit(whole, range(100))
+    for step in 3, 4:
+        resumed = Decay(1, method)
+        path = tmp_path / f"step={step}.ckpt"
+        trainer(AdaptiveRefinement(3)).fit(resumed, range(100), ckpt_path=path)
+        assert len(resumed.seen) == 8 - step
+        assert all(map(torch.equal, resumed.seen, whole.seen[step:]))
+
+
+def test_residuals_in_validation_before_during_and_after_training():
+    model, runner = Decay(), trainer(AdaptiveRefinement(3), val_check_interval=4)
+    (before,) = runner.validate(model, range(1), verbose=False)
+    runner.fit(model, range(100), range(1))
+    (after,) = runner.validate(model, range(1), verbose=False)
+    assert 0 < after["loss"] < before["loss"] / 2
+
+
+@pytest.mark.parametrize(
+    ("precision", "dtype"),
+    [("64-true", torch.float64), ("bf16-true", torch.bfloat16), ("bf16-mixed", torch.float32)],
+)
+def test_precision(precision, dtype):
+    model = Decay()
+    trainer(AdaptiveRefinement(3), precision=precision).fit(model, range(100))
+    assert {x.dtype for x in model.seen} == {dtype}
+    assert moves(model) == [3, 6]
+
+
+def test_a_named_set_and_a_function():
+    model = Decay()
+    model.other = pinn.AdaptiveCollocation(pinn.Box(0, 1), 32, 0, c=0)
+    trainer(AdaptiveRefinement(4, points="other", residual=lambda x: x > 0.5)).fit(model, range(9))
+    assert (model.points.updates, model.other.updates) == (0, 2)
+    assert (model.other().interior > 0.5).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"points": "held_out"}, r"has \['points'\]"), ({"residual": "pde"}, "no method 'pde'")],
+)
+def test_wrong_names_fail_before_the_first_step(options, message):
+    model = Decay()
+    with pytest.raises(ValueError, match=message):
+        trainer(AdaptiveRefinement(**options)).fit(model, range(100))
+    assert not model.seen
