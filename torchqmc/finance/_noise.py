@@ -1,0 +1,119 @@
+"""From the coordinates of a point to the normals of each step, most important first."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._grid import Grid
+from ._models import Model
+from ._parameters import place
+
+# Beyond _DENSE normals a factor rotates only its _LEADING components, at a cost linear in its size.
+_DENSE, _LEADING = 160, 48
+
+
+class Noise(NamedTuple):
+    """Independent standard normals, and the likelihood ratio of each path if they are tilted."""
+
+    variance: Tensor  # (steps, paths)
+    asset: Tensor  # (rows - 1, assets, paths)
+    extra: Tensor  # (count, paths), for what happens between rows
+    weight: Tensor | None = None
+
+
+class Focus(NamedTuple):
+    """What a payoff looks at, on the host.
+
+    `direction` is a unit vector `(rows - 1, assets)` of normals that is integrated in closed form,
+    and `importance`, of the same shape, weighs the log prices after time 0.
+    """
+
+    direction: Tensor | None = None
+    importance: Tensor | None = None
+
+
+def components(lengths: Tensor, loadings: Tensor, focus: Focus) -> Tensor:
+    """Orthonormal columns of normals: the principal components of what `focus` leaves.
+
+    The log prices are Brownian motions with steps of these `lengths`, mixed by `loadings`.
+    """
+    steps, assets = len(lengths), len(loadings)
+    waves = steps if steps * assets <= _DENSE else min(steps, math.ceil(_LEADING / assets))
+    middles = (lengths.cumsum(0) - lengths / 2) / lengths.sum().clamp(min=1e-300)
+    frequencies = (torch.arange(waves, device="cpu") + 0.5).to(lengths) * math.pi
+    cosines = lengths.sqrt()[:, None] * torch.cos(middles[:, None] * frequencies)
+    basis = torch.kron(cosines, torch.eye(assets, dtype=lengths.dtype, device="cpu"))
+    if focus.direction is None:
+        basis = torch.linalg.qr(basis).Q
+    else:
+        basis = torch.linalg.qr(torch.cat([focus.direction.reshape(-1, 1), basis], 1)).Q[:, 1:]
+    moves = loadings @ basis.reshape(steps, assets, basis.shape[1]) * lengths.sqrt()[:, None, None]
+    effects = moves.cumsum(0)
+    if focus.importance is not None:
+        effects = effects * focus.importance.sqrt()[..., None]
+    effects = effects.flatten(0, 1)
+    vectors = torch.linalg.eigh(effects.T @ effects).eigenvectors.flip(1)
+    rotated = basis @ vectors
+    # A fixed sign keeps a seed's price continuous in the parameters.
+    ramp = torch.linspace(1, 0, len(rotated), dtype=lengths.dtype, device="cpu").exp()
+    return rotated * torch.where(ramp**8 @ rotated < 0, -1, 1)
+
+
+class _Factor:
+    """The normals of one factor: its leading components, and fresh noise for all the others."""
+
+    def __init__(self, basis: Tensor, integrated: bool, like: Tensor) -> None:
+        self.basis = place(basis, like)
+        size, self.leading = basis.shape
+        self.rest = 0 if self.leading + integrated >= size else size
+
+    def __call__(self, leading: Tensor, rest: Tensor) -> Tensor:
+        if not self.rest:
+            return self.basis @ leading
+        return torch.addmm(rest, self.basis, torch.addmm(leading, self.basis.T, rest, alpha=-1))
+
+
+class Layout:
+    """Shares the coordinates of a point among the factors, whose components take turns.
+
+    Attributes:
+        used: The number of coordinates that matter: 0 if the price is a closed form.
+        dim: The number of coordinates.
+        size: The number of values that a path needs.
+    """
+
+    def __init__(self, model: Model, grid: Grid, focus: Focus, extra: int = 0) -> None:
+        """`model` is a host copy."""
+        self._shape = (len(grid.times), model._assets)
+        levels = model._level(grid.maturity).flatten().diag()
+        loadings = levels if model._root is None else levels @ model._root
+        basis = components(grid.lengths(), loadings, focus)
+        self._asset = _Factor(basis, focus.direction is not None, grid.like)
+        if model._two_factor:
+            basis = components(grid.observed().lengths(), torch.ones_like(levels), Focus())
+        else:
+            basis = basis.new_empty(0, 0)
+        self._variance = _Factor(basis, False, grid.like)
+        self._turns = min(self._variance.leading, self._asset.leading)
+        self._sizes = [
+            2 * self._turns,
+            self._variance.leading - self._turns,
+            self._asset.leading - self._turns,
+            extra,
+            self._variance.rest,
+            self._asset.rest,
+        ]
+        self.used = sum(self._sizes)
+        self.dim = max(1, self.used)
+        self.size = self.dim + math.prod(self._shape)
+
+    def __call__(self, normals: Tensor) -> Noise:
+        """The noise of `(paths, dim)` standard normals."""
+        parts = normals.T[: self.used].split(self._sizes)
+        turns, variance, asset, extra, variance_rest, asset_rest = parts
+        if self._turns:
+            variance, asset = torch.cat([turns[::2], variance]), torch.cat([turns[1::2], asset])
+        moves = self._asset(asset, asset_rest).view(*self._shape, len(normals))
+        return Noise(self._variance(variance, variance_rest), moves, extra)

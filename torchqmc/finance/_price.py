@@ -1,0 +1,135 @@
+"""Prices and paths."""
+
+import dataclasses
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._integrate import Estimate
+from .._integrate.goal import Goal, Tolerance
+from .._samplers import Sobol
+from .._samplers.family import Device
+from .._samplers.state import Seed
+from ._choice import SamplerClass, check_model, choose, grid_for, normal_source, placement, prepare
+from ._contracts import Contract
+from ._estimator import Estimator, Options, finished, full_precision
+from ._grid import Dates, checked_dates, checked_maturity
+from ._method import Setup
+from ._models import Model
+from ._noise import Focus, Layout
+from ._path_payoff import prices_on_dates
+
+
+def price(
+    contract: Contract,
+    model: Model,
+    *,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    n: int | None = None,
+    steps: int | None = None,
+    sampler: SamplerClass = Sobol,
+    variance_reduction: bool = True,
+    multilevel: bool = False,
+    seed: Seed = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+    confidence: float = 0.99,
+    criterion: Any = None,
+    max_evaluations: int = 2**30,
+    chunk_size: int | None = None,
+    group: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The expected discounted payoff of `contract` under `model`, in the shape of the strike.
+
+    `value` carries gradients to every parameter that requires them, and a derivative that would be
+    wrong raises an error instead. `notes` say what was chosen, and what `error` leaves out.
+
+    Args:
+        contract: What is paid.
+        model: How prices move.
+        atol: Stop when `error <= max(atol, rtol * |value|)`. With no goal, both are 1e-3.
+        rtol: The relative tolerance.
+        n: A number of paths, in place of a tolerance.
+        steps: No time step is longer than `maturity / steps`. By default the model chooses.
+        sampler: Called as `sampler(dim, seed=..., dtype=..., device=...)`.
+        variance_reduction: False samples the payoff as it is written.
+        multilevel: Halve the steps, from `steps` on, until their bias fits in `atol` too.
+        seed: Decides the points, and those of any pilot.
+        dtype: float64 by default, or float32.
+        device: By default that of the parameters.
+        confidence: As in `integrate`.
+        criterion: As in `integrate`.
+        max_evaluations: As in `integrate`.
+        chunk_size: As in `integrate`.
+        group: As in `integrate`.
+        progress: As in `integrate`.
+
+    >>> fin = qmc.finance
+    >>> asian = fin.Asian(120.0, 1.0, 52, average="trapezoid")
+    >>> round(float(fin.price(asian, fin.BlackScholes(100.0, 0.5), atol=1e-4)), 3)
+    5.194
+    """
+    began = time.perf_counter()
+    goal = Goal.checked(n, atol, rtol, max_evaluations)
+    options = Options(confidence, criterion, chunk_size, group, progress)
+    _checks.choice("multilevel", multilevel, (True, False))
+    setup = prepare(contract, model, steps, sampler, seed, dtype, device)
+    estimator = tuned(setup, variance_reduction)
+    planning = time.perf_counter() - began
+    estimate = estimator.solve(estimator, goal, options, graph=_is_trained(setup))
+    return finished(after(estimate, planning), estimator.notes(), setup.grid.like)
+
+
+def _is_trained(setup: Setup) -> bool:
+    return any(tensor.requires_grad for tensor in setup.placed_model._tensors().values())
+
+
+def tuned(setup: Setup, variance_reduction: bool) -> Estimator:
+    """The estimator of a price, fitted on its pilots."""
+    with full_precision(setup.grid.like):
+        estimator = Estimator(setup, choose(setup, variance_reduction))
+        if variance_reduction:
+            estimator.tune()
+    return estimator
+
+
+def after(estimate: Estimate, seconds: float) -> Estimate:
+    """The estimate with the time of planning and fitting added."""
+    return estimate._then(lambda raw: dataclasses.replace(raw, seconds=raw.seconds + seconds))
+
+
+def simulate(
+    model: Model,
+    maturity: float,
+    dates: Dates,
+    *,
+    n: int,
+    steps: int | None = None,
+    sampler: SamplerClass = Sobol,
+    seed: Seed = None,
+    dtype: torch.dtype | None = None,
+    device: Device = None,
+) -> Tensor:
+    """The prices on `dates` of `n` paths: `(n, dates)`, or `(n, dates, assets)` for a vector spot.
+
+    They are differentiable in the model's parameters. The other arguments are those of `price`.
+
+    >>> qmc.finance.simulate(qmc.finance.BlackScholes([100.0, 90.0], 0.2), 1.0, 12, n=8).shape
+    torch.Size([8, 12, 2])
+    """
+    check_model(model)
+    maturity = _checks.real("maturity", checked_maturity(maturity), 0.0, strict=True)
+    times, n = checked_dates(dates, maturity), _checks.integer("n", n, 1)
+    steps = None if steps is None else _checks.integer("steps", steps, 1)
+    like, on_host = placement(dtype, device, list(model._tensors().values())), model._on_host()
+    grid = grid_for(times, maturity, False, on_host, steps, like)
+    on_host._check_grid(grid)
+    layout = Layout(on_host, grid, Focus())
+    with full_precision(like):
+        noise = layout(normal_source(sampler, seed, like)(layout.dim, 0).points(n))
+        return prices_on_dates(model._placed(like)._law(grid, noise.variance).paths(noise.asset))
