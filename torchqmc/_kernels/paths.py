@@ -3,39 +3,116 @@
 Each is differentiable in every tensor. With `overwrite`, the result may take the place of `z`.
 """
 
-import torch
-from torch import Tensor
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from . import memory
+from .backends import cpu_kernels
 from .dispatch import is_traced
 from .reference import paths as reference
 from .reference.paths import Finish, Links
 
 __all__ = ["Finish", "Links", "chain", "finish", "linear", "sines"]
 
+_LARGEST_MATRIX = 512  # beyond it, BLAS uses the caches better
+_IDENTITY = {
+    dtype: (np.ones(1, element), np.zeros(1, element), np.ones(1, element))
+    for dtype, element in memory.NUMPY_DTYPES.items()
+}
+
 
 def finish(w: Tensor, last: Finish, overwrite: bool) -> Tensor:
     """The last step alone."""
+    if all(part is None for part in last):
+        return w
+    if (kernels := _kernels_for(w, *last)) and _run_along(w, last):
+        return _fused(kernels.finish, w, (), last, overwrite)
     return reference.finish(w, last, overwrite and _are_plain(w, *last))
 
 
 def linear(z: Tensor, matrix: Tensor, last: Finish, overwrite: bool) -> Tensor:
-    """`z @ matrix` for a square matrix, then `last`."""
-    return finish(z @ matrix, last, True)
+    """`z @ matrix`, then `last`."""
+    if matrix.shape != (z.shape[-1],) * 2 or matrix.dtype is not z.dtype:
+        return finish(z @ matrix, last, True)
+    if len(matrix) <= _LARGEST_MATRIX and (kernels := _kernels_for(z, matrix)):
+        return _fused(kernels.linear, z, (matrix,), last, overwrite)
+    return _in_blocks(torch.matmul, z, matrix, last, overwrite, 2**21)
 
 
 def chain(z: Tensor, links: Links, last: Finish, overwrite: bool) -> Tensor:
     """The recurrence `links` for each asset, then `last`."""
+    if kernels := _kernels_for(z, links.weights):
+        return _fused(kernels.chain, z, (links.steps, links.weights), last, overwrite)
     return finish(reference.chain(z, links), last, True)
 
 
 def sines(z: Tensor, chirps: Tensor, last: Finish, overwrite: bool) -> Tensor:
     """The sum of the principal components on an even grid in O(dim log dim), then `last`."""
-    return finish(reference.sines(z, chirps), last, True)
+    return _in_blocks(reference.sines, z, chirps, last, overwrite, 2**16)
 
 
 def _are_plain(*tensors: Tensor | None) -> bool:
     """Whether no derivative or trace passes through these tensors."""
-    if is_traced():
+    if is_traced() or torch.autograd.forward_ad._current_level >= 0:
         return False
-    dual, recording = torch.autograd.forward_ad._current_level >= 0, torch.is_grad_enabled()
-    return not dual and not (recording and any(t is not None and t.requires_grad for t in tensors))
+    recording = torch.is_grad_enabled()
+    for tensor in tensors:
+        if tensor is not None and (
+            type(tensor) not in (Tensor, nn.Parameter) or (recording and tensor.requires_grad)
+        ):
+            return False
+    return True
+
+
+def _kernels_for(z: Tensor, *others: Tensor | None) -> ModuleType | None:
+    return cpu_kernels("paths") if z.is_cpu and _are_plain(z, *others) and z.numel() else None
+
+
+def _run_along(z: Tensor, last: Finish) -> bool:
+    """Whether each part is laid out as the kernels read it: they check nothing."""
+    shapes = ((), (1,), z.shape[-1:])
+    return all(p is None or (p.dtype is z.dtype and p.shape in shapes) for p in last)
+
+
+def _array(tensor: Tensor) -> Any:
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+
+
+def _fused(
+    kernel: Callable[..., None], z: Tensor, tables: tuple[Tensor, ...], last: Finish, reuse: bool
+) -> Tensor:
+    if not (_are_plain(*last) and _run_along(z, last)):  # then torch takes the last step alone
+        return reference.finish(_fused(kernel, z, tables, Finish(), reuse), last, False)
+    parts = [
+        default if part is None else _array(part).reshape(-1)
+        for part, default in zip(last, _IDENTITY[z.dtype], strict=True)
+    ]
+    rows = _array(z).reshape(-1, z.shape[-1])
+    out = z if reuse and z.is_contiguous() else memory.empty(z.shape, z.dtype, z.device)
+    target = rows if out is z else out.numpy().reshape(rows.shape)
+    kernel(rows, *map(_array, tables), (*parts, last.initial is not None), target)
+    return out
+
+
+def _in_blocks(
+    function: Callable[[Tensor, Tensor], Tensor],
+    z: Tensor,
+    table: Tensor,
+    last: Finish,
+    overwrite: bool,
+    values: int,
+) -> Tensor:
+    """`function(z, table)`, finished, with temporaries of about `values` values on the CPU."""
+    if not _are_plain(z, table) or z.numel() <= (values := values if z.is_cpu else 2**24):
+        return finish(function(z, table), last, True)
+    out = z if overwrite and z.is_contiguous() else memory.empty(z.shape, z.dtype, z.device)
+    dim = z.shape[-1]
+    blocks = (x.reshape(-1, dim).split(max(1, values // dim)) for x in (z, out))
+    for source, target in zip(*blocks, strict=True):
+        target.copy_(function(source, table))
+    return finish(out, last, True)

@@ -1,0 +1,87 @@
+"""Gaussian points, Brownian paths and marginals, against the normals alone and against peers."""
+
+import math
+
+import numpy as np
+import scipy.stats
+import torch
+from _common import best_time, parser, print_table
+
+import torchqmc as qmc
+
+F32, F64 = torch.float32, torch.float64
+
+
+def name(dtype):
+    return str(dtype).removeprefix("torch.")
+
+
+def sobol(dim, dtype, device):
+    return qmc.Sobol(dim, seed=0, dtype=dtype, device=device)
+
+
+def draw_time(sampler, n):
+    return best_time(lambda: sampler(n), sampler.device)
+
+
+def paths(device):
+    rows = []
+    cases = [("bridge", 256), ("sequential", 256), ("pca", 52), ("pca", 256)]
+    for construction, steps in [*cases, ("pca", 1024), ("pca", 4096), ("pca", 16384)]:
+        n = 2**23 // steps
+        for dtype in (F32, F64):
+            normals = draw_time(qmc.Gaussian(sobol(steps, dtype, device)), n)
+            motion = qmc.BrownianMotion(sobol(steps, dtype, device), construction=construction)
+            seconds = draw_time(motion, n)
+            rows.append([construction, steps, name(dtype), seconds * 1e9 / (n * steps)])
+            rows[-1].append(seconds / normals)
+    print_table(["Construction", "Steps", "dtype", "ns a value", "Time / normals alone"], rows)
+
+
+def rivals(device):
+    rows = []
+    for label, ours, theirs in (standard(device), asian(device), *marginals(device)):
+        mine, other = best_time(ours, device), best_time(theirs, device)
+        rows.append([label, mine * 1e6, other * 1e6, other / mine])
+    print_table(["Draw", "Ours (us)", "Rival (us)", "Speed-up"], rows)
+
+
+def standard(device):
+    sampler = qmc.Gaussian(sobol(3, F32, device))
+    label = "1,024 x 3 normals, against torch.randn"
+    return label, lambda: sampler(1024), lambda: torch.randn(1024, 3, device=device)
+
+
+def asian(device):
+    n, steps = 2**14, 52
+    sampler = qmc.GeometricBrownianMotion(sobol(steps, F64, device), initial=100, volatility=0.5)
+    times = sampler.times
+    values, vectors = torch.linalg.eigh(torch.minimum(times[:, None], times))
+    matrix, offset = 0.5 * (vectors * values.sqrt()).flip(1).T, math.log(100) - times / 8
+    engine = torch.quasirandom.SobolEngine(steps, scramble=True, seed=0)
+
+    def by_hand():
+        u = engine.reset().draw(n, dtype=F64).to(device)
+        return torch.addmm(offset, torch.special.ndtri(u), matrix).exp_()
+
+    label = "2^14 x 52 float64 geometric PCA, against SobolEngine, ndtri, addmm, exp"
+    return label, lambda: sampler(n), by_hand
+
+
+def marginals(device):
+    td, n = torch.distributions, 2**16
+    u = np.random.default_rng(0).random(n)
+    for label, law, peer in (
+        ("Gamma(2.5)", td.Gamma(2.5, 1.0), scipy.stats.gamma(2.5)),
+        ("Beta(2, 5)", td.Beta(2.0, 5.0), scipy.stats.beta(2, 5)),
+        ("Poisson(20)", td.Poisson(20.0), scipy.stats.poisson(20)),
+    ):
+        sampler = qmc.Marginals(sobol(1, F64, device), law)
+        label = f"2^16 float64 {label}, against SciPy's ppf"
+        yield label, lambda sampler=sampler: sampler(n), lambda peer=peer: peer.ppf(u)
+
+
+if __name__ == "__main__":
+    chosen = parser(__doc__).parse_args().device
+    paths(chosen)
+    rivals(chosen)
