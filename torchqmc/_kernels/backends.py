@@ -15,7 +15,8 @@ from .. import _checks
 from . import reference
 
 _reference_only = False
-_triton_on_cpu = False  # set by the tests, which run the Triton kernels in its interpreter
+_cpu_points: ModuleType | None = None  # a small draw cannot afford a cached call
+_triton_on_cpu = False  # set before any draw by the tests that use Triton's interpreter
 
 
 @contextlib.contextmanager
@@ -95,7 +96,7 @@ def _load_gpu() -> ModuleType | None:
     except Exception as error:  # an old or broken Triton raises more than ImportError
         warnings.warn(
             f"Triton cannot be used ({error}), so torchqmc runs its slower reference kernels; the "
-            "points are the same. Install the triton that your torch asks for to get the speed back.",
+            "points are the same. Install the triton that your torch asks for to speed them up.",
             RuntimeWarning,
             stacklevel=2,
         )
@@ -104,8 +105,17 @@ def _load_gpu() -> ModuleType | None:
 
 def point_kernels(on_cpu: bool, keys: Tensor | None = None) -> ModuleType:
     """The module that offers `draw` and `gather` for the CPU, or for the device of `keys`."""
+    if _reference_only:
+        return reference
     if on_cpu:
-        kernels = _gpu_kernels(torch.device("cpu")) if _triton_on_cpu else cpu_kernels("points")
-        return kernels or reference
+        return _cpu_points or _load_cpu_points()
     # A subclass, such as a fake tensor, has no memory that a kernel could read.
     return (type(keys) is Tensor and keys.is_cuda and _gpu_kernels(keys.device)) or reference
+
+
+def _load_cpu_points() -> ModuleType:
+    global _cpu_points
+    if _triton_on_cpu:
+        return _gpu_kernels(torch.device("cpu")) or reference
+    _cpu_points = _load_cpu("points")
+    return _cpu_points or reference

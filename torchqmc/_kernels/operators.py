@@ -64,3 +64,12 @@ def _(
     table: Tensor, keys: Tensor, kind: int, indices: Tensor, output: int, dtype: torch.dtype
 ) -> Tensor:
     return keys.new_empty((keys.shape[0], indices.shape[0], keys.shape[2]), dtype=dtype)
+
+
+@gather.register_vmap
+def _(info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Tensor, int]:
+    """Batched indices are one longer gather. A plan is no parameter, so it is never batched."""
+    table, keys, kind, indices, output, dtype = arguments
+    indices = indices.movedim(axes[3], 0)
+    points = gather(table, keys, kind, indices.flatten(), output, dtype)
+    return points.unflatten(1, indices.shape), 1

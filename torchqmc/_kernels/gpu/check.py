@@ -10,8 +10,8 @@ from ..plan import INDEX_BITS, Kind, Output, Plan
 from . import halton, launches
 
 NORMAL_ULPS = 8
-_BASES = (2, 37, 3, 1_299_709, 31)
-_START, _COUNT = 2**40 - 1501, 3001  # a carry through both halves of the index, and ragged ends
+_BASES = (3, 37)  # one that the Halton kernel looks up, and one that it computes
+_START, _COUNT = 2**32 - 700, 1401  # a carry through both halves of the index, and ragged ends
 
 
 def random_plan(
@@ -32,9 +32,9 @@ def check_range(kind: int, output: int, dtype: torch.dtype, device: torch.device
     plan, shape = random_plan(kind, device), (2, _COUNT, len(_BASES))
     out = torch.full(shape, torch.nan, dtype=dtype, device=device)
     if kind == Kind.HALTON and (digits := halton.digits(plan)):
-        launches.halton_range(plan, digits, _START, _COUNT, output, out, tiles=4).run()
+        launches.halton_range(plan, digits, _START, _COUNT, output, out, tiles=2).run()
     else:
-        launches.linear_range(plan, _START, _COUNT, output, out, tiles=4).run()
+        launches.linear_range(plan, _START, _COUNT, output, out, tiles=2).run()
     host = random_plan(kind, torch.device("cpu"))
     compare(out.cpu(), reference.draw(host, _START, shape, output, dtype), output)
 

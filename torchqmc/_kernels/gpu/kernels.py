@@ -106,7 +106,8 @@ def linear_range(
         low = moved(low, table, dim, code, code ^ _code(step, gray), bit, reach, xor)
     if KIND == OWEN:
         k1, k2, k3 = load_word(keys + dim), load_word(keys + 2 * dim), load_word(keys + 3 * dim)
-    out += (replication * n + first - start + row) * dim + column + step * dim
+    out += (replication * n + first - start) * dim
+    cell = (row + step) * dim + column
     offset = (tl.where(row < block, row, tile) + step).to(tl.int32)
     stride = tile << chunk_bits
     bit = tl.maximum(block_bits + (STEPS.bit_length() - 1) + chunk_bits - gray, 0)
@@ -118,7 +119,7 @@ def linear_range(
             word = mix(word, k1)
         lowest, limit = tl.maximum(start - first, 0), tl.minimum(stop - first, tile)
         inside = (offset >= lowest.to(tl.int32)) & (offset < limit.to(tl.int32))
-        tl.store(out, to_floats(word, OUTPUT, out.dtype.element_ty), mask=inside)
+        tl.store(out + cell, to_floats(word, OUTPUT, out.dtype.element_ty), mask=inside)
         if KIND == HASH:
             high += hash_offset(stride)
         else:
@@ -180,7 +181,8 @@ def halton_range(
     digit, a = ((a * middle + c) % base).to(tl.uint32), a.to(tl.uint32)
     radix, middle, shift = radix.to(tl.uint32), middle.to(tl.uint32), shift.to(tl.uint32)
     step = (tl.arange(0, STEPS)[:, None] * block).to(tl.uint32)
-    out += (replication * n + chunk * span + row) * dim + column + step.to(tl.int64) * dim
+    out += (replication * n + chunk * span) * dim
+    cell = (row + step.to(tl.int64)) * dim + column
     count = tl.minimum(n - chunk * span, span).to(tl.int32)
     left, done = tl.where(row < block, count - row, 0).to(tl.int32), tl.full((), 0, tl.int32)
     while done < count:
@@ -193,7 +195,7 @@ def halton_range(
         word += first.to(tl.uint64) * unit + permuted.to(tl.uint64) * weight
         word += load_word(terms + first * listed) + load_word(terms + (radix + second) * listed)
         values = to_floats(word, OUTPUT, out.dtype.element_ty)
-        tl.store(out, values, mask=offset.to(tl.int32) < left)
+        tl.store(out + cell, values, mask=offset.to(tl.int32) < left)
         out += (block * STEPS).to(tl.int64) * dim
         done += block * STEPS
 

@@ -37,9 +37,11 @@ def draw(
             launches.linear_range(plan, start, n, output, result).run()
         elif digits := halton.digits(plan, may_wait=not _capturing(device)):
             launches.halton_range(plan, digits, start, n, output, result).run()
-        else:
+        elif _trusted(check.check_gather, plan.kind, output, dtype, device):
             indices = torch.arange(start, start + n, device=device)
-            result.copy_(gather(plan, indices, output, dtype).view(shape))
+            launches.gather(plan, indices, output, result).run()
+        else:
+            return reference.draw(plan, start, shape, output, dtype, result)
     if out is not None:
         torch.autograd.graph.increment_version(out)  # autograd cannot see a kernel's write
     return result

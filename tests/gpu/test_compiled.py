@@ -1,0 +1,60 @@
+"""Every kernel, compiled for GPUs that need not be here."""
+
+import re
+
+import pytest
+import torch
+
+triton = pytest.importorskip("triton")
+
+from benchmarks import _gpu_compile as aot  # noqa: E402
+from tests.samplers.cases import CASES  # noqa: E402
+from torchqmc._kernels import Kind, Output  # noqa: E402
+from torchqmc._kernels.gpu import check, halton, launches  # noqa: E402
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize("variant", list(aot.variants()), ids=str)
+@pytest.mark.parametrize("target", list(aot.TARGETS))
+def test_it_compiles_and_spills_nothing(target, variant):
+    kernel = aot.build(variant.launch(), target)
+    code = aot.read(kernel, disassemble=False)
+    assert code.spilled == 0
+    assert 0 < code.registers <= 168  # three programs fit a multiprocessor of 65,536
+    assert kernel.metadata.shared <= 32  # a reduction's cells; a change of layout would take more
+    assert kernel.metadata.num_warps * aot.TARGETS[target].warp_size == launches.LANES
+    ir = kernel.asm["ttgir"]
+    assert "convert_layout" not in ir
+    assert ("f64" in ir) == (variant.dtype == torch.float64)
+    if "ptx" in kernel.asm:
+        assert not re.search(r"(lg2|sqrt)\.approx", kernel.asm["ptx"].replace("rsqrt", ""))
+
+
+@pytest.mark.parametrize("target", ["sm_80", "gfx942"])
+@pytest.mark.parametrize("kind", [Kind.XOR, Kind.HALTON], ids=lambda kind: kind.name)
+def test_no_size_or_address_compiles_again(target, kind):
+    ranges, gathers = set(), set()
+    huge = torch.empty(2**30, device="meta")
+    for bases, replications in [((2,), 1), (tuple(range(1001, 1017)), 16), ((3, 5, 7), 3)]:
+        plan = check.random_plan(kind, CPU, bases, replications)
+        for start, n in [(0, 1), (1, 16), (2**31, 1000), (2**32 + 16, 2**31 + 1), (2**51, 2**33)]:
+            for out in (torch.empty(16), torch.empty(17)[1:], huge):
+                if kind == Kind.HALTON:
+                    launch = launches.halton_range(plan, halton.digits(plan), start, n, 1, out)
+                else:
+                    launch = launches.linear_range(plan, start, n, 1, out)
+                ranges.add(aot.build(launch, target).hash)
+                gather = launches.gather(plan, torch.arange(17)[n % 2 :], n % 3, out)
+                gathers.add(aot.build(gather, target).hash)
+    assert len(ranges) == len(gathers) == 1
+
+
+def test_the_variants_are_all_that_samplers_ask_for():
+    asked = set()
+    for make in CASES.values():
+        sampler = make(2, seed=0)
+        kind = Kind(sampler._plan.kind)
+        outputs = (Output.CENTRED, Output.NORMAL) if sampler.randomized else (Output.EXACT,)
+        asked |= {(Kind.ADD if kind == Kind.GRAY_ADD else kind, output) for output in outputs}
+    assert asked == {variant[:2] for variant in aot.variants() if variant.kind is not None}

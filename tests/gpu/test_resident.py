@@ -1,0 +1,132 @@
+"""Every feature on the simulated device: the CPU's values, and no traffic with the host."""
+
+import pytest
+import torch
+
+import torchqmc as qmc
+from tests.gpu import rules
+from tests.gpu.features import DOMAINS, FAMILIES, MODELS, PATHS, SHAPED
+from torchqmc import finance, pinn
+
+FEATURES = FAMILIES | SHAPED | PATHS
+# Rejection must learn how many points it kept; each call of `simulate` builds a sampler.
+ALLOWED = {"boolean": {"wait"}} | {name: {"upload"} for name in PATHS}
+
+
+def count(events, name):
+    return sum(number for (event, _), number in events.items() if event == name)
+
+
+@pytest.mark.parametrize("name", list(FEATURES))
+def test_draws_stay_on_the_device_and_match_the_cpu(name, device):
+    with rules.ledger() as first:
+        draw = FEATURES[name](device=device, dtype=torch.float32)
+        found = draw()
+    with rules.ledger() as later:
+        found += draw()
+    assert not [key for key in first if key[0] in ("float64", "unsigned")]
+    assert {event for event, _ in later} <= ALLOWED.get(name, set()), later
+    with qmc.use_backend("reference"):
+        twin = FEATURES[name](device="cpu", dtype=torch.float32)
+        expected = twin() + twin()
+    tolerance = {"rtol": 0, "atol": 0} if name in FAMILIES else {}
+    for values, host in zip(found, expected, strict=True):
+        assert values.device == device
+        torch.testing.assert_close(values.cpu(), host, **tolerance)
+
+
+@pytest.mark.parametrize(
+    ("slip", "event"),
+    [
+        (lambda x: x.sum().item(), "wait"),
+        (lambda x: x[x > 0], "wait"),
+        (lambda x: x.tolist(), "wait"),
+        (lambda x: x.new_tensor([1.0]), "upload"),
+        (lambda x: x[[0, 1]], "upload"),
+        (lambda x: x.double(), "float64"),
+        (lambda x: x.to(torch.uint64), "unsigned"),
+    ],
+)
+def test_the_rules_catch_slips(slip, event, device):
+    x = torch.ones(2, device=device)
+    with rules.ledger() as events:
+        slip(x)
+    assert count(events, event) == 1
+    with pytest.raises(RuntimeError, match="CPU tensor"):
+        x + torch.ones(2)
+
+
+@pytest.mark.parametrize("criterion", ["replications", "decay", "bayes", "clt"])
+def test_integrate_waits_once_a_doubling_however_many_chunks(criterion, device):
+    def run(place):
+        family = qmc.IID if criterion == "clt" else qmc.Lattice
+        sampler, atol = family(2, seed=0, device=place), 1e-2 if criterion == "clt" else 2e-4
+        return qmc.integrate(
+            lambda x: x.prod(-1).exp(), sampler, atol=atol, criterion=criterion, chunk_size=2048
+        )
+
+    with rules.ledger() as events:
+        estimate = run(device)
+    assert estimate.value.device == estimate.error.device == device
+    assert 1 < len(estimate.history) == count(events, "wait"), events
+    with qmc.use_backend("reference"):
+        assert float(estimate) == pytest.approx(float(run("cpu")), rel=1e-6)
+
+
+def test_integrate_takes_larger_chunks_on_a_device(device):
+    def largest(place):
+        sizes = []
+        sampler = qmc.Lattice(8, seed=0, device=place)
+        qmc.integrate(lambda x: sizes.append(len(x)) or x[:, 0], sampler, n=2**19)
+        return max(sizes)
+
+    with qmc.use_backend("reference"):
+        assert largest(device) >= 4 * largest("cpu")
+
+
+@pytest.mark.parametrize(
+    ("model", "contract"),
+    [
+        ("black-scholes", lambda: finance.Asian(100.0, 1.0, 4)),
+        ("black-scholes", lambda: finance.Lookback(1.0)),
+        ("black-scholes", lambda: finance.Bermudan(finance.European(100.0, 1.0, kind="put"), 3)),
+        ("basket", lambda: finance.Rainbow(100.0, 1.0)),
+        ("heston", lambda: finance.Barrier(100.0, 1.0, 80.0)),
+        ("local", lambda: finance.Digital(100.0, 1.0)),
+    ],
+)
+def test_prices_match_the_cpu(model, contract, device):
+    steps = 3 if model in ("heston", "local") else None
+    with qmc.use_backend("reference"):
+        found, expected = (
+            finance.price(contract(), MODELS[model](), n=1024, steps=steps, seed=0, device=place)
+            for place in (device, "cpu")
+        )
+    assert found.value.device == device
+    assert float(found) == pytest.approx(float(expected), rel=1e-9)
+
+
+@pytest.mark.parametrize("method", ["rad", "rar-d", "rar-g"])
+def test_refinement_matches_the_cpu(method, device):
+    def refined(place):
+        points = pinn.AdaptiveCollocation(DOMAINS["box"](), 32, 8, method=method, seed=0).to(place)
+        points.update(lambda x: x[:, 0] ** 2)
+        return points().interior
+
+    with qmc.use_backend("reference"):
+        found, expected = refined(device), refined("cpu")
+    assert found.device == device
+    torch.testing.assert_close(found.cpu(), expected)
+
+
+def test_parameters_follow_the_module_and_get_gradients(device):
+    def gradients(place):
+        mean, scale = torch.nn.Parameter(torch.zeros(2)), torch.nn.Parameter(torch.eye(2) + 1)
+        sampler = qmc.Gaussian(qmc.Sobol(2, seed=0), mean, scale, decomposition="cholesky").to(
+            place
+        )
+        qmc.integrate(lambda x: x.sum(-1).sin(), sampler, n=1024).value.backward()
+        return [parameter.grad.cpu() for parameter in sampler.parameters()]
+
+    with qmc.use_backend("reference"):
+        torch.testing.assert_close(gradients(device), gradients("cpu"))
