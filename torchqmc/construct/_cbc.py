@@ -26,9 +26,9 @@ class Orbit:
         self._kernel, self._copies = kernel, copies
         self._expansion = Expansion(weights, kernel.shape)
         self.baseline = copies * self._expansion.first_order * float(kernel.sum())
-        # An awkward length makes the FFT slow; two turns in a padded buffer give the same sums.
+        # Large prime factors make the FFT slow; two turns in a padded buffer give the same sums.
         length = len(kernel)
-        self._padded = length if length & (length - 1) == 0 else _smooth(2 * length - 1)
+        self._padded = length if sum(prime_factors(length)) < 200 else _smooth(2 * length - 1)
         self._spectrum = copies * np.fft.rfft(np.resize(kernel, self._padded))
 
     def increments(self) -> Floats:

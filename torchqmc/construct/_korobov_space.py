@@ -38,6 +38,9 @@ def primitive_root(prime: int) -> int:
 
 def squared_errors(vectors: Integers, size: int, weights: Weights) -> Floats:
     """The squared worst-case error of each column of `vectors`, in bounded memory."""
+    # Any unit only reorders the points. This one keeps the partial sums, and their rounding, small.
+    unit = next(a for a in itertools.count(int(0.382 * size)) if math.gcd(a, size) == 1)
+    vectors = vectors * unit % size
     count, half = vectors.shape[1], size // 2 + 1
     sums, step = np.zeros(count), max(_CHUNK // count, 1)
     for start in range(0, half, step):
