@@ -24,7 +24,7 @@ class Sharded(Wrapper):
     to the whole sequence. Without a process group this is the wrapped sampler.
 
     Args:
-        sampler: Any sampler. Transforms may go above or beneath this wrapper.
+        sampler: Any sampler. Transforms may go on either side, but `Antithetic` only inside.
         group: The ranks that share it. None is the default group, which need not exist yet.
 
     >>> sampler = qmc.Sharded(qmc.Sobol(2, seed=0))

@@ -57,7 +57,7 @@ class EpochSampler(DistributedSampler[T], abc.ABC):
         return Pass(self, self._items)
 
     def set_epoch(self, epoch: int) -> None:
-        """Make `epoch` the next pass. If a loaded state stopped in it, the pass goes on from there."""
+        """Make `epoch` the next pass. If a loaded state stopped in it, go on from there."""
         epoch = _checks.integer("epoch", epoch, 0, MASK)
         if self._chosen is None or self._chosen[0] != epoch:
             self._choose(epoch, 0)

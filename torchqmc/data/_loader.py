@@ -35,7 +35,8 @@ class BlockLoader(DataLoader[Tensor]):
                 "[next(iter(loader))]"
             )
         _check_options(dataset.sampler, options)
-        super().__init__(dataset, sampler=sampler, **{**options, "batch_size": None})
+        options["batch_size"] = None  # an index is a whole block
+        super().__init__(dataset, sampler=sampler, **options)
         self._feed = _Feed()
 
     def __iter__(self) -> Iterator[Tensor]:  # type: ignore[override]
@@ -59,7 +60,7 @@ class BlockLoader(DataLoader[Tensor]):
         return len(self.sampler)
 
     def set_epoch(self, epoch: int) -> None:
-        """Make `epoch` the next pass. If a loaded state stopped in it, the pass goes on from there."""
+        """Make `epoch` the next pass. If a loaded state stopped in it, go on from there."""
         self.sampler.set_epoch(epoch)
 
     def state_dict(self) -> dict[str, int]:
