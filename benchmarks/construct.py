@@ -1,10 +1,11 @@
 """Time of the searches, and the worst-case error of the default lattice. All run on the CPU."""
 
 import math
+import time
 from pathlib import Path
 
 import numpy as np
-from _common import best_time, parser, print_table
+from _common import parser, print_table
 
 import torchqmc as qmc
 from torchqmc import construct
@@ -29,6 +30,13 @@ WEIGHTS = {
 }
 
 
+def cpu_seconds(job):
+    """The searches use one thread, so this is their wall time on an idle machine."""
+    start = time.process_time()
+    job()
+    return time.process_time() - start
+
+
 def compare(path):
     def row(name, weights):
         pair = qmc.Lattice(len(weights)), qmc.load(path, dim=len(weights))
@@ -45,8 +53,8 @@ def main():
     if path := options.parse_args().compare:
         compare(path)
     else:
-        times = [(name, best_time(job, least=1, warm=False)) for name, job in SEARCHES.items()]
-        print_table(["Search", "Seconds"], times)
+        times = [(name, cpu_seconds(job)) for name, job in SEARCHES.items()]
+        print_table(["Search", "CPU seconds"], times)
 
 
 if __name__ == "__main__":
