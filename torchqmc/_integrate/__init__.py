@@ -3,5 +3,14 @@
 from .api import integrate
 from .estimate import Estimate
 from .loop import ConvergenceWarning
+from .quantiles import quantile
+from .sensitivity import SobolIndices, sobol_indices
 
-__all__ = ["ConvergenceWarning", "Estimate", "integrate"]
+__all__ = [
+    "ConvergenceWarning",
+    "Estimate",
+    "SobolIndices",
+    "integrate",
+    "quantile",
+    "sobol_indices",
+]

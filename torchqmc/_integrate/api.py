@@ -5,10 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks, criteria
+from .. import _checks
 from .._samplers.base import Sampler, check_sampler
+from .._transforms.density import draw_with_log_density
 from .._transforms.tent import Tent
-from ..criteria import Criterion
+from ..criteria import CLT, Bayes, Criterion, Decay, Guaranteed, Replications
+from ..criteria._replications import DEFAULT_COUNT
 from . import stored
 from .controls import Controls, ControlVariates
 from .estimate import Estimate
@@ -18,10 +20,11 @@ from .mean import Mean
 from .outputs import check_callable, checked_output
 from .points import balanced, draw_points, layers, tied_points
 from .stream import Integrand
-from .weights import Target, draw_weighted, target_log_density, weighted
+from .weights import Target, target_log_density, weighted
 
+_FIXED_COUNT = 32  # the replications for a fixed n, which is mostly a power of two
 _CRITERIA: dict[str, type[Criterion]] = {
-    kind._name: kind for kind in (criteria.Replications, criteria.CLT)
+    kind._name: kind for kind in (Replications, Decay, Bayes, CLT, Guaranteed)
 }
 
 
@@ -102,7 +105,7 @@ def mean_method(
     confidence = _checks.real("confidence", confidence, 0, 1, strict=True)
     chosen, controls = _chosen(criterion, sampler), Controls(control_variates)
     if saved is None:
-        replications = chosen._replications(sampler, _to_divide(sampler, goal))
+        replications = chosen._replications(sampler, default_replications(sampler, goal))
         pilot = chosen._pilot(goal.n or goal.max_evaluations) // (replications or 1)
     else:
         replications, pilot = (saved["streams"][0][key] for key in ("replications", "start"))
@@ -115,13 +118,13 @@ def mean_method(
         pilot=pilot,
         controls=controls,
         combine=combine,
-        draw=draw_points if target is None else draw_weighted,
+        draw=draw_points if target is None else draw_with_log_density,
     )
 
 
 def _chosen(criterion: str | Criterion | None, sampler: Sampler) -> Criterion:
     if criterion is None:
-        criterion = "clt" if criteria.CLT._fits(sampler) else "replications"
+        criterion = "clt" if CLT._fits(sampler) else "replications"
     if not isinstance(criterion, Criterion):
         criterion = _CRITERIA[_checks.choice("criterion", criterion, _CRITERIA)]()
     if not criterion._fits(sampler):
@@ -133,16 +136,17 @@ def _chosen(criterion: str | Criterion | None, sampler: Sampler) -> Criterion:
     return criterion
 
 
-def _to_divide(sampler: Sampler, goal: Goal) -> int | None:
-    """The indivisible units of points to be shared among replications, if there is a limit."""
-    family = sampler._family
-    unit = sampler.capacity if family._whole_only else tied_points(sampler)
-    units = -(-goal.n // unit) if goal.n is not None else goal.max_evaluations // unit
-    if goal.n is None and units >= 64:
-        return None
-    if family._radix is not None and not family._whole_only:
-        return balanced(sampler, units * unit) // unit if family._radix == 2 else None
-    return units
+def default_replications(sampler: Sampler, goal: Goal) -> int:
+    """The usual count, or one that makes exactly `n` evaluations, or that a small budget allows."""
+    unit = sampler.capacity if sampler._family._whole_only else tied_points(sampler)
+    if goal.n is None:
+        return max(min(DEFAULT_COUNT, goal.max_evaluations // unit), 2)
+    sets = -(-goal.n // unit)
+    if sets < _FIXED_COUNT * (2 if sampler._family._whole_only else 1):
+        return max(sets, 2)
+    counts = range(_FIXED_COUNT, _FIXED_COUNT // 2, -1)
+    exact = (r for r in counts if r * balanced(sampler, -(-goal.n // r)) == goal.n)
+    return next(exact, _FIXED_COUNT)
 
 
 def _periodic(sampler: Sampler) -> Sampler:

@@ -60,7 +60,7 @@ class Segment(NamedTuple):
 
 
 class Recompute(torch.autograd.Function):
-    """The pooled mean and covariance of a stream, as functions of what its integrand closes over."""
+    """A stream's pooled mean and covariance, as functions of what its integrand closes over."""
 
     @staticmethod
     def forward(ctx: Any, stream: "Stream", *inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -160,7 +160,7 @@ class _Sweep:
 
 @contextlib.contextmanager
 def _cut_at(inputs: Sequence[Tensor]) -> Iterator[None]:
-    """Stop at each input. What lies between two of them is for the outer pass, which does it once."""
+    """Stop at each input. What lies between two of them is for the outer pass to do, once."""
     nodes = {tensor.grad_fn for tensor in inputs if tensor.grad_fn is not None}
     hooks = [node.register_prehook(lambda flow: (None,) * len(flow)) for node in nodes]
     # A user's hook, such as one that clips, is meant for the whole gradient and not a chunk's.

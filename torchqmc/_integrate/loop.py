@@ -127,7 +127,9 @@ class Run:
             steps = [
                 (s, n) for s, n in zip(self.method.streams, counts, strict=False) if n > s.count
             ]
-            total = self.evaluations + sum((n - s.count) * s.replications for s, n in steps)
+            total = self.evaluations + sum(
+                (n - s.count) * s.replications * s.cost for s, n in steps
+            )
             if last is None and total > goal.max_evaluations:
                 raise ValueError(
                     f"max_evaluations must be at least {total} for a first estimate, got "

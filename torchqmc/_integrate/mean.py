@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor
 
 from .._samplers.base import Sampler
 from ..criteria._base import Criterion, Evidence
+from ..criteria._spectral import Spectral
 from .combine import combined, linearised
 from .controls import Controls, coefficients
 from .floors import rounding_floor, unseen_floor
@@ -23,6 +24,7 @@ class Mean(Method):
     """The mean of channel 0 of `function`. Its other channels are the `controls`.
 
     `notes` may be added to. `zeros_are_exact` says that an output seen only as 0 is known to be 0.
+    `undefined` is the reason to stop at, if `combine` gives no finite value.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class Mean(Method):
         self.controls, self.combine = controls or Controls(None), combine
         self.notes: list[str] = []
         self.zeros_are_exact = False
+        self.undefined: str | None = None
         options: dict[str, Any] = {"replications": replications, "order": criterion._order}
         options |= {"keep": criterion._spectral, "joint": combine is not None, "draw": draw}
         self.pilot = balanced(sampler, pilot) if pilot else 0
@@ -51,7 +54,7 @@ class Mean(Method):
         self._first_look = 0
         self._remarks: tuple[str, ...] = ()
 
-    def signature(self) -> str:
+    def signature(self) -> str | None:
         options = f"{len(self.controls.functions)} control variates, combine={bool(self.combine)}"
         return f"{self.criterion!r}, {options}, target={self._weighted}"
 
@@ -60,10 +63,11 @@ class Mean(Method):
 
     def plan(self, goal: Goal, last: Assessment | None) -> list[int] | None:
         main = self.main
-        room = self._fitting(goal.max_evaluations // main.replications - self.pilot, up=False)
+        budget = goal.max_evaluations // (main.replications * main.cost)
+        room = self._fitting(budget - self.pilot, up=False)
         least = self._fitting(self.criterion._least * main.points.tied, up=True)
         if goal.n is not None:
-            count = self._for_fixed(goal.n, least, room)
+            count = self._for_fixed(goal.n, goal.max_evaluations, least, room)
         elif last is not None and main.count:
             count = min(self._fitting(2 * main.count, up=True), room)
         elif last is not None:
@@ -77,11 +81,20 @@ class Mean(Method):
 
     def _fitting(self, count: float, up: bool) -> int:
         count = self.main.balanced(max(count, 0), up)
-        capacity = self.main.points.sampler.capacity
-        return min(count, capacity) if self.criterion._spectral else count
+        return min(count, self._most_kept()) if self.criterion._spectral else count
 
-    def _for_fixed(self, n: int, least: int, room: int) -> int:
+    def _most_kept(self) -> int:
+        """The largest single set whose values a spectral criterion can keep."""
+        main, values = self.main, cast(Spectral, self.criterion).max_values
+        most = main.balanced(max(values // (main.width or 1), 1024) * main.points.tied, up=False)
+        return min(most, main.points.sampler.capacity)
+
+    def _for_fixed(self, n: int, budget: int, least: int, room: int) -> int:
         main = self.main
+        if self.criterion._spectral and n > self._most_kept():
+            raise ValueError(f"n={n} is too many: {self._too_many()}")
+        if n * main.cost > budget:
+            raise ValueError(f"n={n} takes {n * main.cost} evaluations; raise max_evaluations")
         count = max(min(self._fitting(n / main.replications - self.pilot, up=True), room), least)
         total = (count + self.pilot) * main.replications
         if total != n and count > main.count:
@@ -93,14 +106,15 @@ class Mean(Method):
 
     def _after_pilot(self, goal: Goal, last: Assessment) -> int:
         allowed = np.ravel(goal.allowed(last.value))
-        assert self._evidence.pilot is not None
-        count = self.criterion._enough(self._evidence.pilot, allowed, self.confidence)
+        count = self.criterion._enough(
+            cast(Evidence, self._evidence.pilot), allowed, self.confidence
+        )
         return self._fitting(count / self.main.replications * self.main.points.tied, up=True)
 
     def assess(self, goal: Goal) -> Assessment:
         stream = self.main if self.main.count else self.streams[-1]
-        assert stream.shape is not None
-        shape, channels = stream.shape[:-1], stream.shape[-1]
+        shape = stream.output_shape
+        channels = cast(int, stream.width) // math.prod(shape)
         moments = stream.moments
         means = moments.pooled().mean.reshape(-1, channels)
         rounding = rounding_floor(moments, stream.epsilon).reshape(-1, channels)
@@ -123,10 +137,10 @@ class Mean(Method):
         return Assessment(value, error, self._obstacle(goal, value, error, rounding))
 
     def _gathered(self, stream: Stream) -> Evidence:
-        evidence = _evidence_of(stream)
+        evidence = evidence_of(stream)
         if not self.pilot:
             return evidence
-        return evidence._replace(pilot=_evidence_of(self.streams[1]), look=self._look())
+        return evidence._replace(pilot=evidence_of(self.streams[1]), look=self._look())
 
     def _look(self) -> int:
         """Sizes double from one that the pilot chose, so they are numbered in advance."""
@@ -135,11 +149,11 @@ class Mean(Method):
     def _controlled(
         self, evidence: Evidence, means: Array, rounding: Array, shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
-        """The weights `(outputs, channels)` of the channels, and what the controls add to the mean."""
+        """The weights `(outputs, channels)`, and what the controls add to each mean."""
         outputs, channels = means.shape
         if channels == 1:
             return np.ones((outputs, 1)), np.zeros(outputs)
-        noise = self.criterion._noise(evidence).reshape(-1, *evidence.means.shape[2:] * 2)
+        noise = self.criterion._noise(evidence)
         if self.combine is not None:
             noise = np.einsum("kakb->kab", noise.reshape(outputs, channels, outputs, channels))
         beta = coefficients(noise, rounding[:, 1:])
@@ -149,11 +163,10 @@ class Mean(Method):
     def _combined(
         self, evidence: Evidence, weights: Array, means: Array, floor: Array
     ) -> tuple[Array, Array, Array]:
-        assert self.combine is not None
-        outputs = len(weights)
+        outputs, combine = len(weights), cast(Any, self.combine)
         mixing = (np.eye(outputs)[:, None] * weights[..., None]).reshape(1, -1, outputs)
         errors = np.maximum(self._bound(evidence.mixed(mixing)), floor)
-        value, slopes, remainder = linearised(self.combine, means, errors, self.main.device)
+        value, slopes, remainder = linearised(combine, means, errors, self.main.device)
         return value, self._bound(evidence.mixed(mixing @ slopes)) + remainder, slopes
 
     def _bound(self, evidence: Evidence) -> Array:
@@ -170,21 +183,26 @@ class Mean(Method):
                 f"that is the rounding of points or values with epsilon {self.main.epsilon:.2g}; "
                 "use a wider dtype, such as dtype=torch.float64, or loosen the tolerance"
             )
-        capacity = self.main.points.sampler.capacity
-        if self.criterion._spectral and self.main.count >= capacity:
-            return f"the sampler has only {capacity:,} points; use criterion='replications'"
-        return None
+        if self.criterion._spectral and self.main.count >= self._most_kept():
+            return self._too_many()
+        return None if np.isfinite(value).all() else self.undefined
+
+    def _too_many(self) -> str:
+        return (
+            f"{self.name!r} needs one whole set, and the sampler's capacity and the criterion's "
+            f"max_values allow {self._most_kept():,} points; use criterion='replications'"
+        )
 
     def value(self, last: Assessment) -> Tensor:
         stream = self.main if self.main.count else self.streams[-1]
-        assert stream.shape is not None
-        means = stream.statistics()[0].reshape(stream.shape)[..., 0]
-        if stream.shape[-1] > 1:
+        means = stream.statistics()[0].reshape(*stream.output_shape, -1)[..., 0]
+        if self.controls.functions:
             means = means + to_device(self._correction.reshape(means.shape), stream.device)
         return means.clone() if self.combine is None else combined(self.combine, means)
 
 
-def _evidence_of(stream: Stream) -> Evidence:
+def evidence_of(stream: Stream) -> Evidence:
+    """A stream's sums, as a criterion reads them."""
     moments = stream.moments
     covariance = moments.pooled().central(2)[0] if stream.order > 1 else None
     values = None if stream.values is None else stream.values[0]

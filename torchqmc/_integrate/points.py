@@ -1,12 +1,13 @@
 """The points of an estimate: which counts are balanced, and how a range is cut into chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .._kernels.hashing import derive
 from .._samplers.base import Sampler, Span, check_sampler
+from .._transforms.antithetic import is_paired
 
 Draw = Callable[[Sampler, int, int], tuple[Tensor, ...]]
 
@@ -29,11 +30,11 @@ def layers(sampler: Sampler) -> list[Sampler]:
 
 def tied_points(sampler: Sampler) -> int:
     """How many consecutive points come from one underlying point, as antithetic pairs do."""
-    return 2 ** sum(getattr(layer, "_paired", False) for layer in layers(sampler))
+    return 2 if is_paired(sampler) else 1
 
 
 def balanced(sampler: Sampler, n: int, up: bool = True) -> int:
-    """The nearest count above (or below) `n` at which the points are balanced. Below, it may be 0."""
+    """The nearest count above (or below, and then maybe 0) `n` at which points are balanced."""
     family, unit = sampler._family, tied_points(sampler)
     if family._whole_only or n >= sampler.capacity:
         unit = sampler.capacity
@@ -69,18 +70,11 @@ class Points:
         drawn = self._draw(self._copy[1], n, start)
         return drawn if self.replications is None else tuple(x.flatten(0, 1) for x in drawn)
 
-    def chunks(
-        self, first: int, last: int, size: int | None, width: Callable[[], int | None]
-    ) -> Iterator[tuple[int, int]]:
-        """`(start, n)` to cover a range. `width` gives the values that a point yields, if known."""
-        capacity = self.sampler.capacity
-        while first < last:
-            rows = size or self._chunk_size(width())
-            step = max(rows // (self.replications or 1) // self.tied, 1)
-            step = (step if size else 1 << step.bit_length() - 1) * self.tied
-            n = min(step - first % step, last - first, capacity - first % capacity)
-            yield first, n
-            first += n
+    def chunk(self, start: int, size: int | None, width: int | None) -> int:
+        """The length of the chunk at `start`. `width` is how many values a point yields."""
+        step = (size or self._chunk_size(width)) // (self.replications or 1) // self.tied or 1
+        step = (step if size else 1 << step.bit_length() - 1) * self.tied
+        return min(step - start % step, self.sampler.capacity - start % self.sampler.capacity)
 
     def _chunk_size(self, width: int | None) -> int:
         values, rows = chunk_limits(self.sampler.device)

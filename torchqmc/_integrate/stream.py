@@ -3,7 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -62,6 +62,7 @@ class Stream:
         self.replications, self.device = replications or 1, sampler.device
         self.start, self.order, self.keep, self.joint = start, order, keep, joint
         self.count, self.seconds = 0, 0.0  # points of each replication; time over all ranks
+        self.cost = 1  # the evaluations that one point counts as
         self.values: Tensor | None = None
         self.shape: tuple[int, ...] | None = None  # (*out, channels)
         self.epsilon = torch.finfo(sampler.dtype).eps  # of the points or values, the coarser
@@ -75,8 +76,17 @@ class Stream:
 
     @property
     def evaluations(self) -> int:
-        """The points in `moments`, over all replications."""
-        return self.count * self.replications
+        """The evaluations behind `moments`, over all replications."""
+        return self.count * self.replications * self.cost
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of one channel's output at one point."""
+        return () if self.shape is None else self.shape[:-1]
+
+    def kept(self) -> Tensor:
+        """`values`, of a stream that keeps them and has begun."""
+        return cast(Tensor, self.values)
 
     @property
     def width(self) -> int | None:
@@ -155,7 +165,7 @@ class Stream:
                 if is_plain_cpu(values) and not np.isfinite(added.absolute.numpy()).all():
                     self._refuse(start, n, values)
                 tally = added
-                tick(n * self.replications)
+                tick(n * self.replications * self.cost)
         finally:
             if tally is not None:
                 self._hold(tally, kept, segment, began)
@@ -176,10 +186,11 @@ class Stream:
         check_finite(values, lambda: self.points.draw(start, n)[0], start, self.points.tied)
 
     def chunks(self, first: int, last: int, width: int | None) -> Iterator[tuple[int, int]]:
-        """`(start, n)` to cover a range, given the width that was known when it was first summed."""
-        for start, n in self.points.chunks(first, last, self.chunk_size, lambda: width):
-            yield start, n
-            width = self.width
+        """`(start, n)` to cover a range, given the width known when it was first summed."""
+        while first < last:
+            n = min(self.points.chunk(first, self.chunk_size, width), last - first)
+            yield first, n
+            first, width = first + n, self.width
 
     def evaluate(self, start: int, n: int) -> Tensor:
         """The values `(replications, n, outputs, channels)`, with their graph."""

@@ -7,22 +7,14 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._samplers.base import Sampler
+from .._transforms.density import log_density
 from .moments import sum_dtype
 
 Target = Distribution | Sampler | str
 
 
-def draw_weighted(sampler: Sampler, n: int, start: int) -> tuple[Tensor, ...]:
-    """The points and their log density."""
-    from .._transforms.density import draw_with_log_density
-
-    return draw_with_log_density(sampler, n, start)
-
-
 def target_log_density(target: Target, shape: torch.Size) -> Callable[[Tensor], Tensor]:
     """A function of points `(m, *shape)` that is `-inf` outside the target's support."""
-    from .._transforms.density import log_density
-
     if isinstance(target, Sampler):
         _check_shape(target.event_shape, target.event_shape == shape, shape)
         return lambda x: log_density(target, x)

@@ -4,7 +4,10 @@ Pass one as `criterion=` to `qmc.integrate`, or its name for the default setting
 """
 
 from ._base import Criterion
+from ._bayes import Bayes
 from ._clt import CLT
+from ._decay import Decay
+from ._guaranteed import Guaranteed
 from ._replications import Replications
 
-__all__ = ["CLT", "Criterion", "Replications"]
+__all__ = ["CLT", "Bayes", "Criterion", "Decay", "Guaranteed", "Replications"]

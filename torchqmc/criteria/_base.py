@@ -15,7 +15,7 @@ Array = NDArray[np.float64]
 
 
 class Evidence(NamedTuple):
-    """The sums of a run. Channels are quantities that may be mixed, such as `f` and its controls."""
+    """The sums of a run. Channels may be mixed: they are `f` and its controls, for instance."""
 
     n: int  # values in each replication
     means: Array  # (replications, outputs, channels)
@@ -62,8 +62,8 @@ class Criterion(abc.ABC):
     def _noise(self, evidence: Evidence) -> Array:
         """A multiple of the covariance `(outputs, channels, channels)` of the means' errors."""
 
-    def _replications(self, sampler: Sampler, evaluations: int | None) -> int | None:
-        """How many randomisations to use, when `evaluations` balanced points must be divided."""
+    def _replications(self, sampler: Sampler, default: int) -> int | None:
+        """How many randomisations to use. `default` suits the sampler and the budget."""
         return sampler.replications
 
     def _pilot(self, evaluations: int) -> int:

@@ -8,17 +8,19 @@ from .. import _checks
 from .._samplers.base import Sampler
 from ._base import Array, Criterion, Evidence, fitting_penalty, t_quantile
 
-DEFAULT_COUNT = 32
+# With the inflation, found by simulation: fewer need a wider interval, and more cost too much.
+DEFAULT_COUNT = 24
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Replications(Criterion):
-    """The interval `inflation * t * s / sqrt(R)`, where `s` is the deviation of `R` replicate means.
+    """The interval `inflation * t * s / sqrt(R)`, for `R` replicate means of deviation `s`.
 
     It suits every randomised sampler, and assumes that the replicates are not too skewed.
 
     Args:
-        count: `R`. If None, the sampler's `replications`, or else 32.
+        count: `R`. If None, the sampler's `replications`, or else 24 for a tolerance and about
+            32 for a fixed `n`.
         inflation: At least 1. It offsets skewness, and stopping when `s` happens to be low.
 
     >>> criterion = qmc.criteria.Replications(count=8)
@@ -27,7 +29,7 @@ class Replications(Criterion):
     """
 
     count: int | None = None
-    inflation: float = 1.2
+    inflation: float = 1.4
 
     _name, _needs, _first = "replications", "randomised points", 128
 
@@ -40,7 +42,7 @@ class Replications(Criterion):
     def _fits(cls, sampler: Sampler) -> bool:
         return True
 
-    def _replications(self, sampler: Sampler, evaluations: int | None) -> int:
+    def _replications(self, sampler: Sampler, default: int) -> int:
         given = sampler.replications
         if given is not None and self.count not in (None, given):
             raise ValueError(
@@ -49,13 +51,7 @@ class Replications(Criterion):
             )
         if given is not None:
             return _checks.integer("replications", given, 2, hint="one gives no error bar")
-        if self.count is not None or evaluations is None:
-            return self.count or DEFAULT_COUNT
-        if evaluations < 2 * DEFAULT_COUNT and sampler._family._whole_only:
-            return max(evaluations, 2)
-        near = range(DEFAULT_COUNT, DEFAULT_COUNT // 2 - 1, -1)
-        divisor = next((count for count in near if evaluations % count == 0), DEFAULT_COUNT)
-        return max(min(divisor, evaluations), 2)
+        return self.count or default
 
     def _bound(self, evidence: Evidence, confidence: float) -> Array:
         count = len(evidence.means)

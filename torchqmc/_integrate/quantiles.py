@@ -1,0 +1,103 @@
+"""Quantiles, with Woodruff's interval: that of the distribution function, inverted."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._samplers.base import Sampler, check_sampler
+from .._transforms.base import host_values
+from ..criteria import Replications
+from .api import default_replications
+from .estimate import Estimate
+from .goal import Goal, Tolerance
+from .loop import Assessment, Run
+from .mean import Mean, evidence_of
+from .moments import Array, to_device, to_host
+from .outputs import check_callable, checked_output
+from .points import tied_points
+
+
+def quantile(
+    f: Callable[[Tensor], Tensor],
+    sampler: Sampler,
+    q: float | Sequence[float] | Tensor,
+    *,
+    n: int | None = None,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    confidence: float = 0.99,
+    max_evaluations: int = 2**25,
+    chunk_size: int | None = None,
+    group: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The `q` quantile of `f` over the sampler's law: the least `y` with `P[f <= y] >= q`.
+
+    The estimate has shape `(*q.shape, *out)` and no gradients. Its error is infinite while too few
+    values lie beyond it. Every value is kept, hence the smaller budget. The other arguments are
+    those of `integrate`.
+
+    >>> estimate = qmc.quantile(lambda x: x[:, 0] ** 2, qmc.Sobol(1, seed=0), 0.9, n=2**14)
+    >>> round(float(estimate), 2)
+    0.81
+    """
+    check_callable("f", f)
+    check_sampler("sampler", sampler)
+    levels = to_host(host_values("q", q))  # type: ignore[arg-type]
+    if not (levels.size and ((levels > 0) & (levels < 1)).all()):
+        raise ValueError(f"q must lie strictly between 0 and 1, got {q}; 0.99 is the top percent")
+    if tied_points(sampler) > 1:
+        raise ValueError("a quantile gains nothing from Antithetic; pass the sampler that it wraps")
+    goal = Goal.checked(n, atol, rtol, max_evaluations)
+    confidence = _checks.real("confidence", confidence, 0, 1, strict=True)
+    criterion = Replications()
+    replications = criterion._replications(sampler, default_replications(sampler, goal))
+
+    def values(x: Tensor) -> Tensor:
+        return checked_output("f", f(x), len(x)).detach()
+
+    method = _Quantile(values, sampler, criterion, confidence, replications=replications)
+    method.levels, method.main.keep = levels, True
+    return Run(method, chunk_size=chunk_size, group=group, progress=progress).solve(goal)
+
+
+class _Quantile(Mean):
+    """It grows as a mean does, and reads the values in place of their sums."""
+
+    levels: Array
+
+    def signature(self) -> None:
+        return None
+
+    def assess(self, goal: Goal) -> Assessment:
+        stream = self.main
+        values = stream.kept()[..., 0]  # (replications, n, outputs)
+        ordered = values.flatten(0, 1).T.sort().values
+        levels = np.repeat(self.levels.reshape(1, -1), len(ordered), 0)
+        value = _inverse(ordered, levels)
+        below = [(values <= cut).sum(1) for cut in to_device(value.T, stream.device)]
+        shares = to_host(torch.stack(below, -1)).reshape(len(values), -1, 1) / stream.count
+        width = self.criterion._bound(evidence_of(stream)._replace(means=shares), self.confidence)
+        # Replicates that tie show no spread, but so many points can still fall on one side.
+        width = np.maximum(width, -np.log1p(-self.confidence) / stream.evaluations)
+        low, high = (levels + sign * width.reshape(levels.shape) for sign in (-1, 1))
+        error = np.maximum(value - _inverse(ordered, low), _inverse(ordered, high) - value)
+        rounding = stream.epsilon * np.abs(value)
+        error = np.where((low > 0) & (high < 1), np.maximum(error, rounding), np.inf)
+        shape = (*self.levels.shape, *stream.output_shape)
+        value, error = value.T.reshape(shape), error.T.reshape(shape)
+        return Assessment(value, error, self._obstacle(goal, value, error, rounding.T.ravel()))
+
+    def value(self, last: Assessment) -> Tensor:
+        return to_device(last.value, self.main.device)
+
+
+def _inverse(ordered: Tensor, levels: Array) -> Array:
+    """The empirical quantiles `(outputs, levels)` of sorted rows."""
+    count = ordered.shape[1]
+    ranks = (np.ceil(levels * count) - 1).clip(0, count - 1).astype(np.int64)
+    return to_host(ordered.gather(1, torch.from_numpy(ranks).to(ordered.device)))

@@ -1,0 +1,88 @@
+"""What the criteria for one net or lattice share: its fast Walsh or Fourier transform."""
+
+import dataclasses
+import functools
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._samplers.base import Sampler
+from .._samplers.family import Family
+from ._base import Array, Criterion, Evidence
+
+_RADIX = 16  # a Hadamard matrix of this size makes four passes in one matrix product
+_BLOCKS = 64
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Spectral(Criterion):
+    """A criterion that keeps every value of one set of 2^m points."""
+
+    max_values: int = dataclasses.field(default=2**26, repr=False)
+
+    _needs = "one base-2 digital net or lattice (in natural or Gray order, without replications)"
+    _spectral, _least = True, 64
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "max_values", _checks.integer("max_values", self.max_values, 1024))
+
+    @classmethod
+    def _fits(cls, sampler: Sampler) -> bool:
+        family = sampler._family
+        structured = family._structure in ("net", "lattice") and not family._whole_only
+        return structured and sampler.replications in (None, 1) and family.capacity >= cls._least
+
+    def _noise(self, evidence: Evidence) -> Array:
+        # Aligned blocks are shifted copies of one smaller set, so their means show its errors.
+        means = rows(evidence).unflatten(-1, (_BLOCKS, -1)).mean(-1)
+        deviations = (means - means.mean(-1, keepdim=True)).cpu().numpy()
+        return deviations @ deviations.swapaxes(1, 2)
+
+
+def rows(evidence: Evidence) -> Tensor:
+    """The values as `(outputs, channels, n)` in float64: on the host, if the device has none."""
+    if evidence.values is None:
+        raise RuntimeError("the values were not kept")
+    values = evidence.values.permute(1, 2, 0)
+    return values if values.dtype is torch.float64 else values.cpu().double()
+
+
+def spectrum(values: Tensor, family: Family) -> Tensor:
+    """Coefficients, not divided by n, of values `(..., n)` at the first points of `family`.
+
+    They are real for a net and complex for a lattice. Halving n aliases `k` with `k + n / 2`.
+    """
+    if family._structure == "net":
+        return _walsh(values)
+    places = _lattice_places(values.shape[-1], getattr(family, "order", ""), values.device)
+    return torch.fft.fft(torch.empty_like(values).index_copy_(-1, places, values))
+
+
+def _walsh(values: Tensor) -> Tensor:
+    shape, stride = values.shape, 1
+    while stride < shape[-1]:
+        size = min(_RADIX, shape[-1] // stride)
+        matrix = _hadamard(size, values.device)
+        if stride == 1:
+            values = values.reshape(-1, size) @ matrix
+        else:
+            values = matrix @ values.view(-1, size, stride)
+        stride *= size
+    return values.view(shape)
+
+
+@functools.cache
+def _hadamard(size: int, device: torch.device) -> Tensor:
+    signs = [[(-1) ** (i & j).bit_count() for j in range(size)] for i in range(size)]
+    with torch.inference_mode(False):
+        return torch.tensor(signs, dtype=torch.float64, device=device)
+
+
+def _lattice_places(n: int, order: str, device: torch.device) -> Tensor:
+    """For each index, the `i` for which its point is `i * z / n`."""
+    places = torch.zeros(1, dtype=torch.int64, device=device)
+    while len(places) < n:
+        later = places.flip(0) if order == "gray" else places
+        places = torch.cat([places, later + n // (2 * len(places))])
+    return places
