@@ -19,7 +19,7 @@ from .reference.paths import Finish, Links
 
 __all__ = ["Finish", "Links", "chain", "finish", "linear", "sines"]
 
-_LARGEST_MATRIX = 512  # beyond it, BLAS uses the caches better
+_LARGEST_MATRIX = 768  # beyond it, packing the matrix at each draw costs too much
 _IDENTITY = {
     dtype: (np.ones(1, element), np.zeros(1, element), np.ones(1, element))
     for dtype, element in memory.NUMPY_DTYPES.items()

@@ -11,7 +11,7 @@ from .._samplers.base import Index, Sampler, Span
 from .._samplers.cursor import Cursor
 from .._samplers.family import Family
 from .._samplers.wrapper import Wrapper
-from .base import Located, Transform, is_uniform
+from .base import Located, Transform, is_readable, is_uniform
 from .normal import NormalTransform
 
 FORMAT_VERSION = 1  # the state is the int64 tensor [version, position]
@@ -31,15 +31,11 @@ class Antithetic(Transform):
     """
 
     _keeps_law = True
-    _paired = True
+    _paired = True  # points 2k and 2k + 1 depend on each other: see `is_paired`
 
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
-        if is_paired(sampler):
-            raise ValueError(
-                "the sampler is antithetic already, and mirroring it again would repeat its "
-                "points; use it as it is"
-            )
+        _check_mirrorable(sampler)
         self.capacity = 2 * sampler.capacity
         self._cursor = Cursor(2 * sampler.position)
 
@@ -52,13 +48,6 @@ class Antithetic(Transform):
         self._cursor.position = _checks.integer("index", index, 0, self.capacity, hint)
 
     def _take(self, n: int) -> int | Tensor:
-        # Beneath us, a wrapper that gives each rank its own indices would never be asked.
-        inner = self.sampler
-        while isinstance(inner, Wrapper):
-            if type(inner)._take is not Wrapper._take:
-                name = type(inner).__name__
-                raise ValueError(f"{name} must go outside: {name}(Antithetic(sampler))")
-            inner = inner.sampler
         return self._cursor.take(n, self.capacity)
 
     def _rebased(self, change: Callable[[Family], Sampler]) -> "Antithetic":
@@ -81,7 +70,13 @@ class Antithetic(Transform):
         self.seek(values[1])
 
     def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
-        return paired_values(self.sampler, index)
+        x = paired_values(self.sampler, index)
+        if not self.randomized and is_readable(x) and not x.isfinite().all():
+            raise ValueError(
+                "an unrandomised point or its mirror image lies on a face of the cube, and its "
+                "quantile is infinite; use scramble=True, or start at 2"
+            )
+        return x
 
     def _normals(self, index: Index, out: Tensor | None = None) -> Tensor:
         return paired_normals(self.sampler, index)
@@ -90,7 +85,7 @@ class Antithetic(Transform):
         return _mirror(self.sampler, u)
 
     def _log_density(self, at: Located) -> Tensor:
-        return at.x.new_zeros(at.x.shape[: -len(self.event_shape)])
+        return at.x.new_zeros(())
 
     def _preimages(self, at: Located) -> list[Located]:
         return [at]
@@ -103,6 +98,20 @@ def is_paired(sampler: Sampler) -> bool:
             return True
         sampler = sampler.sampler
     return False
+
+
+def _check_mirrorable(sampler: Sampler) -> None:
+    if is_paired(sampler):
+        raise ValueError(
+            "the sampler is antithetic already, and mirroring it again would repeat its points; "
+            "use it as it is"
+        )
+    # We keep our own cursor, so a wrapper that gives each rank its indices would never be asked.
+    while isinstance(sampler, Wrapper):
+        if type(sampler)._take is not Wrapper._take:
+            name = type(sampler).__name__
+            raise ValueError(f"{name} must go outside: {name}(Antithetic(sampler))")
+        sampler = sampler.sampler
 
 
 def paired_values(sampler: Sampler, index: Index) -> Tensor:

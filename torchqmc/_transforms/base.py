@@ -46,11 +46,14 @@ class Transform(Wrapper):
 
     @abc.abstractmethod
     def _log_density(self, at: Located) -> Tensor:
-        """The log density `(...)` that the map gives uniform points: -inf outside its range."""
+        """The log density that the map gives uniform points: -inf outside its range.
+
+        It has a term for each coordinate, `(..., dim)`, or one for all if the map mixes them.
+        """
 
     @abc.abstractmethod
     def _preimages(self, at: Located) -> list[Located]:
-        """The points of the cube that map to `at`, each with an equal share of its density."""
+        """What maps to `at`. Several results, in each coordinate, share its density equally."""
 
     def _log_density_from(self, u: Tensor, x: Tensor) -> Tensor:
         """`_log_density` at `x = _map(u)`, for a map that can tell it better from `u`."""
@@ -186,8 +189,8 @@ def is_uniform(sampler: Sampler) -> bool:
 
 
 def cube_log_density(x: Tensor) -> Tensor:
-    """The log density of the uniform law."""
-    return x.new_zeros(x.shape[:-1]).masked_fill(((x < 0) | (x > 1)).any(-1), -math.inf)
+    """The log density of the uniform law, for each coordinate."""
+    return torch.zeros_like(x).masked_fill((x < 0) | (x > 1), -math.inf)
 
 
 def is_live(value: object) -> bool:

@@ -14,7 +14,7 @@ from . import factors
 from .base import Value, is_live
 from .normal import NormalTransform, full_precision
 
-_DENSE_STEPS = 512  # up to here, a matrix product beats the FFT
+_DENSE_STEPS = 768  # up to here, a matrix product beats the FFT
 _DENSE_DIM = 128  # up to here, one product over all assets beats one for time and one for assets
 _NO_DENSITY = (
     "paths with a volatility of 0 or a singular correlation have no density; drop the assets that "

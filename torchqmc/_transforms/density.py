@@ -36,7 +36,7 @@ def log_density(sampler: Sampler, x: Tensor) -> Tensor:
         )
     x = x.to(working_dtype(x.dtype))
     infinite = x.isinf()
-    density = _at(sampler, Located(x.masked_fill(infinite, 0.5)))
+    density = _at(sampler, Located(x.masked_fill(infinite, 0.5))).sum(-1)
     return density.masked_fill(infinite.flatten(-len(shape)).any(-1), -math.inf)
 
 
@@ -54,8 +54,8 @@ def _draw(sampler: Sampler, index: Index, paired: bool) -> tuple[Tensor, Tensor]
     u, beneath = _draw(inner, index, paired)
     x = sampler._values_from(u)
     if sampler._keeps_law:  # it folds, so other points than `u` add to the density
-        return x, _at(sampler, Located(x))
-    return x, sampler._log_density_from(u, x) + beneath
+        return x, _at(sampler, Located(x)).sum(-1)
+    return x, sampler._log_density_from(u, x).sum(-1) + beneath
 
 
 def _draw_normals(sampler: Sampler, index: Index, paired: bool) -> tuple[Tensor, Tensor | float]:
@@ -67,14 +67,17 @@ def _draw_normals(sampler: Sampler, index: Index, paired: bool) -> tuple[Tensor,
 
 
 def _at(sampler: Sampler, at: Located) -> Tensor:
+    """Terms that add up to the log density. A law on the cube has one for each coordinate."""
     if is_uniform(sampler) or not isinstance(sampler, Wrapper):
         return cube_log_density(at.x)
-    if not isinstance(sampler, Transform):
+    if isinstance(sampler, Antithetic) or not isinstance(sampler, Transform):
         return _at(sampler.sampler, at)
     own = sampler._log_density(at)
     if is_uniform(sampler.sampler):
         return own
     terms = torch.stack([_at(sampler.sampler, point) for point in sampler._preimages(at)])
+    if isinstance(sampler, NormalTransform):
+        terms = terms.sum(-1, keepdim=True)
     # Outside the support the terms can be anything, and must not reach the gradient.
     outside = own.isneginf() | terms.isneginf().all(0)
     beneath = terms.masked_fill(outside, 0.0).logsumexp(0) - math.log(len(terms))

@@ -65,7 +65,7 @@ class GeometricBrownianMotion(BrownianMotion):
         return super()._log_volume(x) + _loggable(x).log().flatten(-len(self.event_shape)).sum(-1)
 
     def _log_density(self, at: Located) -> Tensor:
-        outside = (at.x <= 0).flatten(-len(self.event_shape)).any(-1)
+        outside = (at.x <= 0).flatten(-len(self.event_shape)).any(-1, keepdim=True)
         return super()._log_density(at).masked_fill(outside, -math.inf)
 
     def _mirror(self, x: Tensor) -> Tensor:

@@ -69,7 +69,7 @@ def _logs(at: Located) -> tuple[Tensor, Tensor]:
 def _log_density(near: Tensor, rest: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """From `near = log(x)` and `rest = log(1 - x^a)`."""
     terms = (a - 1) * near.clamp(min=_FLOOR) + (b - 1) * rest.clamp(min=_FLOOR)
-    return (terms + (a * b).log()).sum(-1)
+    return terms + (a * b).log()
 
 
 def _complement_of_power(near: Tensor, far: Tensor, power: Tensor) -> Tensor:

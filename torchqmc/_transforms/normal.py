@@ -59,7 +59,7 @@ class NormalTransform(Transform):
     def _log_density(self, at: Located) -> Tensor:
         with full_precision(at.x):
             volume = self._log_volume(at.x)
-            return _standard_log_density(self._whitened(at.x)) - volume
+            return (_standard_log_density(self._whitened(at.x)) - volume)[..., None]
 
     def _log_density_from_normals(self, z: Tensor, x: Tensor) -> Tensor:
         with full_precision(x):

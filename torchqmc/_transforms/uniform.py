@@ -41,8 +41,7 @@ class Uniform(Transform):
     def _log_density(self, at: Located) -> Tensor:
         x, low, high = at.x, self._get("low", at.x), self._get("high", at.x)
         self._require("_has_volume", x, "a box with low == high has no density; widen it")
-        outside = ((x < low) | (x > high)).any(-1)
-        return torch.where(outside, -math.inf, -(high - low).expand(self.dim).log().sum())
+        return torch.where((x < low) | (x > high), -math.inf, -(high - low).log())
 
     def _preimages(self, at: Located) -> list[Located]:
         low, high = self._get("low", at.x), self._get("high", at.x)

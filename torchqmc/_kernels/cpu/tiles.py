@@ -118,7 +118,7 @@ def finish(
 def multiply(
     context: Any, registers: Any, z: Any, at: Any, dim: Any, panel: Any, out: Any, to: Any
 ) -> Any:
-    """`PRODUCT_ROWS` rows from `z[at]`, times the first `registers` of the two in each row of `panel`.
+    """`PRODUCT_ROWS` rows from `z[at]`, times the first `registers` of a panel two wide.
 
     Every sum runs in the same order, so a point does not depend on those drawn with it.
     """

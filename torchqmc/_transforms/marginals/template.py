@@ -1,6 +1,5 @@
 """A torch Distribution taken apart, so that it can be put together in any dtype, on any device."""
 
-import weakref
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -57,7 +56,7 @@ def _attributes(value: td.Distribution | td.Transform) -> dict[str, Any]:
     parts = dict(vars(value))
     if isinstance(value, td.Transform):
         parts.pop("sign", None)
-        if isinstance(parts.get("_inv"), weakref.ref):
+        if not isinstance(value, td.transforms._InverseTransform):
             parts["_inv"] = None
         parts.pop("_cached_x_y", None)
         return parts | {"_cache_size": 0}

@@ -92,7 +92,7 @@ class Marginals(Transform):
 
     def _log_density(self, at: Located) -> Tensor:
         self._require_continuous()
-        return self._each(at.x, _log_density).sum(-1)
+        return self._each(at.x, _log_density)
 
     def _preimages(self, at: Located) -> list[Located]:
         self._require_continuous()
