@@ -7,14 +7,16 @@ import _common
 import _gpu_compile as aot
 import torch
 
-from torchqmc._kernels.gpu.launches import STEPS
-
 WIDE = (".64", "dwordx2")
 
 
-def moved_bytes(instructions, is_access):
-    accesses = [text.split("[")[0] for text in instructions if is_access(text)]
-    return sum(8 if any(wide in text for wide in WIDE) else 4 for text in accesses) / STEPS
+def values(loop):
+    return sum(map(aot.is_store, loop))
+
+
+def moved_bytes(loop, is_access):
+    accesses = [text.split("[")[0] for text in loop if is_access(text)]
+    return sum(8 if any(wide in text for wide in WIDE) else 4 for text in accesses) / values(loop)
 
 
 def row(variant, targets):
@@ -24,7 +26,7 @@ def row(variant, targets):
     if variant.kind is None:  # its loops run once for each digit of the index
         return [variant, "-", variant.dtype.itemsize, "-", registers, spilled]
     loops = [code.main_loop() for code in codes]
-    counts = " / ".join(f"{len(loop) / STEPS:.0f}" for loop in loops)
+    counts = " / ".join(f"{len(loop) / values(loop):.0f}" for loop in loops)
     written, read = (moved_bytes(loops[0], access) for access in (aot.is_store, aot.is_load))
     return [variant, counts, written, read, registers, spilled]
 

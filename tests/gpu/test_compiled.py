@@ -1,15 +1,17 @@
 """Every kernel, compiled for GPUs that need not be here."""
 
 import re
+from unittest import mock
 
 import pytest
 import torch
 
 triton = pytest.importorskip("triton")
 
+import torchqmc as qmc  # noqa: E402
 from benchmarks import _gpu_compile as aot  # noqa: E402
 from tests.samplers.cases import CASES  # noqa: E402
-from torchqmc._kernels import Kind, Output  # noqa: E402
+from torchqmc._kernels import Kind, reference  # noqa: E402
 from torchqmc._kernels.gpu import check, halton, launches  # noqa: E402
 
 CPU = torch.device("cpu")
@@ -26,6 +28,10 @@ def test_it_compiles_and_spills_nothing(target, variant):
     assert kernel.metadata.num_warps * aot.TARGETS[target].warp_size == launches.LANES
     ir = kernel.asm["ttgir"]
     assert "convert_layout" not in ir
+    # Neighbouring threads hold neighbouring cells, in every layout: this is what coalesces stores.
+    warp = aot.TARGETS[target].warp_size
+    assert set(re.findall(r"threadsPerWarp = \[(?:1, )?(.*?)\]", ir)) == {str(warp)}
+    assert set(re.findall(r"sizePerThread = \[(?:1, )?(.*?)\]", ir)) == {"1"}
     assert ("f64" in ir) == (variant.dtype == torch.float64)
     if "ptx" in kernel.asm:
         assert not re.search(r"(lg2|sqrt)\.approx", kernel.asm["ptx"].replace("rsqrt", ""))
@@ -51,10 +57,15 @@ def test_no_size_or_address_compiles_again(target, kind):
 
 
 def test_the_variants_are_all_that_samplers_ask_for():
-    asked = set()
-    for make in CASES.values():
-        sampler = make(2, seed=0)
-        kind = Kind(sampler._plan.kind)
-        outputs = (Output.CENTRED, Output.NORMAL) if sampler.randomized else (Output.EXACT,)
-        asked |= {(Kind.ADD if kind == Kind.GRAY_ADD else kind, output) for output in outputs}
+    with (
+        qmc.use_backend("reference"),
+        mock.patch.object(reference, "draw", wraps=reference.draw) as draw,
+    ):
+        for make in CASES.values():
+            sampler = make(2, seed=0)
+            sampler(1)
+            if sampler.randomized:
+                qmc.Gaussian(sampler)(1)
+    kinds = {Kind.GRAY_ADD: Kind.ADD}
+    asked = {(kinds.get(c.args[0].kind, c.args[0].kind), c.args[3]) for c in draw.call_args_list}
     assert asked == {variant[:2] for variant in aot.variants() if variant.kind is not None}

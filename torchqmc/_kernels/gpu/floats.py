@@ -57,7 +57,7 @@ def quantile(u: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _polynomial(x: tl.tensor, coefficients: tl.constexpr, terms: tl.constexpr) -> tl.tensor:
-    total = tl.full(x.shape, coefficients[0], x.dtype)
+    total = tl.full(x.shape, coefficients.value[0], x.dtype)
     for k in tl.static_range(1, terms):
-        total = tl.fma(total, x, tl.full(x.shape, coefficients[k], x.dtype))
+        total = tl.fma(total, x, tl.full(x.shape, coefficients.value[k], x.dtype))
     return total

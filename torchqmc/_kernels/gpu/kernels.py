@@ -46,14 +46,14 @@ def _kernel(function: Callable[..., None]) -> Any:
 def _locate(
     program: tl.tensor, dim: tl.tensor, block: tl.tensor, chunks: tl.tensor, LANES: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
-    """The replication and chunk of this program, and the row and coordinate of each lane."""
+    """The replication and chunk of this program, and each lane's cell, row and coordinate."""
     program += tl.program_id(0).to(tl.int64)
     parts = (block.to(tl.int64) * dim + (LANES - 1)) // LANES
     rest = program // parts
     replication = rest // chunks
     cell = (program - rest * parts) * LANES + tl.arange(0, LANES)[None, :]
     row = cell // dim
-    return replication, rest - replication * chunks, row, cell - row * dim
+    return replication, rest - replication * chunks, cell, row, cell - row * dim
 
 
 @triton.jit
@@ -75,7 +75,7 @@ def linear_range(
     table_mask: tl.int64,
     gray: tl.int64,
     block_bits: tl.int32,
-    chunk_bits: tl.int32,
+    stride_bits: tl.int32,
     KIND: tl.constexpr,
     OUTPUT: tl.constexpr,
     LANES: tl.constexpr,
@@ -83,13 +83,14 @@ def linear_range(
 ) -> None:
     """Ranges of every kind but Halton, as `word = low[step] (xor or plus) high[tile]`.
 
-    Tiles are aligned in the index and dealt in turn to `2**chunk_bits` chunks. With two chunks or
-    more a program's tiles share their parity, which keeps `low` fixed in Gray order too.
+    Tiles are aligned in the index and dealt to chunks in turn, so a program's lie `2**stride_bits`
+    apart. With two chunks or more they share their parity, which keeps `low` fixed in Gray order.
     """
     xor: tl.constexpr = KIND <= OWEN
     zero = tl.full((), 0, tl.int64)
-    block = (zero + 1) << block_bits
-    replication, chunk, row, column = _locate(program, dim, block, (zero + 1) << chunk_bits, LANES)
+    block, stride = (zero + 1) << block_bits, (zero + 1) << stride_bits
+    chunks = (stride >> block_bits) // STEPS
+    replication, chunk, cell, row, column = _locate(program, dim, block, chunks, LANES)
     table += replication * table_stride + column
     keys += replication * keys_stride + column
     tile, stop = block * STEPS, zero + start + n
@@ -107,10 +108,9 @@ def linear_range(
     if KIND == OWEN:
         k1, k2, k3 = load_word(keys + dim), load_word(keys + 2 * dim), load_word(keys + 3 * dim)
     out += (replication * n + first - start) * dim
-    cell = (row + step) * dim + column
+    cell = cell + step * dim
     offset = (tl.where(row < block, row, tile) + step).to(tl.int32)
-    stride = tile << chunk_bits
-    bit = tl.maximum(block_bits + (STEPS.bit_length() - 1) + chunk_bits - gray, 0)
+    bit = stride_bits - gray
     while first < stop:
         word = low ^ high if xor else low + high
         if KIND == OWEN:
@@ -157,7 +157,7 @@ def halton_range(
     that `high` changes at most once. Small bases look `low` and `middle` up, with zero factors;
     large ones compute them, and look up a zero.
     """
-    replication, chunk, row, column = _locate(program, dim, block, chunks, LANES)
+    replication, chunk, cell, row, column = _locate(program, dim, block, chunks, LANES)
     table += replication * table_stride + column
     keys += replication * keys_stride + column
     radices += column
@@ -182,7 +182,7 @@ def halton_range(
     radix, middle, shift = radix.to(tl.uint32), middle.to(tl.uint32), shift.to(tl.uint32)
     step = (tl.arange(0, STEPS)[:, None] * block).to(tl.uint32)
     out += (replication * n + chunk * span) * dim
-    cell = (row + step.to(tl.int64)) * dim + column
+    cell = cell + step.to(tl.int64) * dim
     count = tl.minimum(n - chunk * span, span).to(tl.int32)
     left, done = tl.where(row < block, count - row, 0).to(tl.int32), tl.full((), 0, tl.int32)
     while done < count:

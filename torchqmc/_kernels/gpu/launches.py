@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..plan import INDEX_BITS, Kind, Plan
+from ..plan import INDEX_BITS, Kind, Output, Plan
 from . import kernels
 from .halton import Digits
 
 LANES = 128
-STEPS = 8
-MAX_TILES = 32  # for one program: enough to hide its start-up, few enough to balance the load
-MIN_PROGRAMS = 4096  # a few for each slot of a large GPU
+MAX_STEPS = 256  # for one program: enough to hide its start-up, few enough to balance the load
+MIN_PROGRAMS = 512  # a few for each multiprocessor of a large GPU
 MAX_GRID = 2**23  # AMD counts the threads of a grid in 32 bits
 
 
@@ -44,17 +43,19 @@ def linear_range(
 ) -> Launch:
     """`n` points from `start`, with up to `tiles` tiles for each program."""
     replications, _, dim = plan.keys.shape
-    block_bits = min(_block_bits(dim, LANES), ((n - 1) // STEPS).bit_length())
-    tile = STEPS << block_bits
+    steps = _steps(plan, output, out)
+    block_bits = min(_block_bits(dim, LANES), ((n - 1) // steps).bit_length())
+    tile = steps << block_bits
     count = _ceil(start % tile + n, tile)
     width = replications * _ceil(dim << block_bits, LANES)
-    chunk_bits = (_ceil(count, tiles or _tiles(width * count)) - 1).bit_length()
+    chunk_bits = (_ceil(count, tiles or _tiles(width * count, steps)) - 1).bit_length()
     gray = int(plan.kind == Kind.GRAY_ADD)
     if gray and count > 1:
         chunk_bits = max(chunk_bits, 1)
+    stride_bits = tile.bit_length() - 1 + chunk_bits
     mask = (1 << min(plan.table.shape[1], INDEX_BITS)) - 1
-    constants = (int(Kind.ADD) if gray else plan.kind, int(output), LANES, STEPS)
-    arguments = (*_common(plan, out), start, n, mask, gray, block_bits, chunk_bits, *constants)
+    constants = (int(Kind.ADD) if gray else plan.kind, int(output), LANES, steps)
+    arguments = (*_common(plan, out), start, n, mask, gray, block_bits, stride_bits, *constants)
     return Launch(kernels.linear_range, width << chunk_bits, arguments)
 
 
@@ -69,13 +70,14 @@ def halton_range(
 ) -> Launch:
     """As `linear_range`."""
     replications, _, dim = plan.keys.shape
-    block = min(_block_rows(dim, LANES), _ceil(n, STEPS), digits.span // STEPS)
-    tile = STEPS * block
+    steps = _steps(plan, output, out)
+    block = min(_block_rows(dim, LANES), _ceil(n, steps), digits.span // steps)
+    tile = steps * block
     width = replications * _ceil(dim * block, LANES)
-    span = tile * min(tiles or _tiles(width * _ceil(n, tile)), digits.span // tile)
+    span = tile * min(tiles or _tiles(width * _ceil(n, tile), steps), digits.span // tile)
     chunks = _ceil(n, span)
     tables = (plan.table.shape[1], digits.radices, digits.terms, digits.terms.shape[1])
-    constants = (int(output), LANES, STEPS)
+    constants = (int(output), LANES, steps)
     arguments = (*_common(plan, out), start, n, *tables, block, span, chunks, *constants)
     return Launch(kernels.halton_range, width * chunks, arguments)
 
@@ -99,8 +101,14 @@ def _ceil(a: int, b: int) -> int:
     return -(-a // b)
 
 
-def _tiles(total: int) -> int:
-    return max(1, min(total // MIN_PROGRAMS, MAX_TILES))
+def _steps(plan: Plan, output: int, out: Tensor) -> int:
+    """The values that a lane works on at once: fewer where they would take too many registers."""
+    long = output == Output.NORMAL and (out.dtype is torch.float64 or plan.kind == Kind.HALTON)
+    return 4 if long else 8
+
+
+def _tiles(total: int, steps: int) -> int:
+    return max(1, min(total // MIN_PROGRAMS, MAX_STEPS // steps))
 
 
 @functools.cache
