@@ -42,7 +42,8 @@ class Asian(Option):
             self._weights = host([1 / len(self.dates)] * len(self.dates))
 
     def _placed(self, like: Tensor) -> "Asian":
-        return super()._placed(like)._replaced(_weights=place(self._weights, like).view(-1, 1))
+        weights = place(self._weights, like).view(-1, 1).clone()
+        return super()._placed(like)._replaced(_weights=weights)
 
     def _payoff(self, paths: Paths, extra: Tensor) -> Tensor:
         logs, weights = paths.law.grid.at_dates(paths.logs)[:, 0], self._weights.T

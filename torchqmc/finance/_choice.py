@@ -16,7 +16,7 @@ from .._transforms import Gaussian
 from ._asian import Asian
 from ._barrier import Barrier
 from ._bermudan import Bermudan, Exercise
-from ._contracts import Basket, Contract
+from ._contracts import Basket, Contract, Digital, European
 from ._derivatives import is_continuous
 from ._grid import Grid
 from ._lookback import BridgeExtreme, Lookback
@@ -82,8 +82,10 @@ def prepare(
     steps = None if steps is None else _checks.integer("steps", steps, 1)
     like = placement(dtype, device, [*model._tensors().values(), *contract._tensors().values()])
     on_host = model._on_host()
-    if contract.maturity == 0 and not model._exact:
-        model = BlackScholes(model.spot, 0.0, model.rate, model.dividend)
+    if contract.maturity == 0:
+        # The product keeps the graph, so that the gradient is 0 and not missing.
+        still = 0 * model.volatility if isinstance(model, BlackScholes) else 0.0
+        model = BlackScholes(model.spot.expand(model._shape), still, model.rate, model.dividend)
         on_host = model._on_host()
     grid = grid_for(contract._dates, contract.maturity, contract._continuous, on_host, steps, like)
     on_host._check_grid(grid)
@@ -130,7 +132,7 @@ def _smoothing(contract: Contract, model: Model) -> type[Method] | None:
     if isinstance(contract, PathPayoff):
         return None
     # A local volatility leaves only the last step normal, which smooths no other date.
-    if isinstance(contract, (Asian, Lookback, Basket)) and not model._additive:
+    if not (model._additive or isinstance(contract, (European, Digital))):
         return None
     summed = isinstance(contract, Asian) and contract.average != "geometric"
     return SumOfPrices if summed or isinstance(contract, Basket) else OnePrice

@@ -53,7 +53,7 @@ class Contract(Parametrised, abc.ABC):
         return False
 
     def _kink(self) -> tuple[float, int] | None:
-        """The spot at which a host copy with one strike is not smooth, and the side it counts to."""
+        """The spot where a host copy with one strike has a kink, and the side it counts to."""
         return None
 
     def _struck(self: C, rows: slice) -> C:

@@ -64,10 +64,11 @@ class Estimator:
         self.strikes = math.prod(setup.contract._shape)
         self.coefficients: Tensor | None = None
         self.tilt: Tilt | None = None
-        self._choices = [method.name]
+        self._choices = method.name.split(", ")
         if method.widths and self.layout.used:
             scale = place(host(method.widths[: self.layout.used]), setup.grid.like)[:, None]
             self.tilt = Tilt(torch.zeros_like(scale), scale)
+            self._choices.append("importance sampling")
 
     def noise(self, normals: Tensor) -> Noise:
         """The noise of each step."""
@@ -81,10 +82,8 @@ class Estimator:
         controlled = self.coefficients is not None
         values, controls = self._sample(noise, model or self.setup.placed_model, rows, controlled)
         if self.coefficients is not None and controls is not None:
-            values = values - (self.coefficients[rows] @ controls)[:, 0]
-        if noise.weight is not None and not self.method.widths:
-            values = values * noise.weight
-        return values.expand(-1, noise.asset.shape[-1])
+            values = values - _combined(self.coefficients[rows], controls)
+        return values
 
     def output(self, values: Tensor) -> Tensor:
         """Values as `(paths, *shape)`, refusing the derivatives that would be wrong."""
@@ -99,35 +98,44 @@ class Estimator:
         with full_precision(normals):
             return self.output(self.values(self.noise(normals)))
 
-    def _sample(self, noise: Noise, model: Model, rows: slice, controlled: bool = True) -> Sample:
+    def _sample(self, noise: Noise, model: Model, rows: slice, controlled: bool) -> Sample:
         law = model._law(self.setup.grid, noise.variance)
         values, own = self.method(self.setup.placed_contract._struck(rows), law, noise, rows)
         found = [part for part in (own, law.controls()) if part is not None] if controlled else []
-        controls = [part.expand(len(values), -1, noise.asset.shape[-1]) for part in found]
-        return Sample(values, torch.cat(controls, 1) if controls else None)
+        if noise.weight is not None and not self.method.weighs:
+            values = values * noise.weight
+            found = [*(part * noise.weight for part in found), noise.weight[None] - 1]
+        paths = noise.asset.shape[-1]
+        if not (controlled and found):
+            return Sample(values.expand(-1, paths))
+        # Controls that all strikes share are kept once.
+        strikes = max(len(part) if part.ndim == 3 else 1 for part in found)
+        controls = torch.cat([part.expand(strikes, -1, paths) for part in found], 1)
+        return Sample(values.expand(-1, paths), controls)
 
     @torch.no_grad()
     def tune(self, drift: bool = True) -> None:
         """Fit a drift if the payoff is rare, or else control variates, on a pilot of its own."""
-        if self.method.widths or not self.layout.used or not self.method.tunable:
+        if not (self.layout.used and self.method.tunable):
             return
         normals = self.setup.pilot(self.layout.dim, 2).points(_PILOT)
         values, controls = self._pilot(normals)
-        if drift and self.strikes == 1 and _carrying_share(values[0]) < _RARE:
-            self._fit_drift(normals)
+        rare = self.strikes == 1 and _carrying_share(values[0]) < _RARE
+        if rare and drift and self.tilt is None and self._fit_drift(normals):
+            self._choices.append("a fitted drift")
         elif controls is not None:
             self.coefficients = _regression(values, controls)
             self._choices.append("control variates")
 
     def _pilot(self, normals: Tensor) -> Sample:
         model, chunks = self.setup.placed_model, normals.split(self.chunk_size())
-        values, controls = zip(
-            *(self._sample(self.layout(z), model, ALL) for z in chunks), strict=True
+        samples = [self._sample(self.noise(chunk), model, ALL, True) for chunk in chunks]
+        values, controls = zip(*samples, strict=True)
+        return Sample(
+            torch.cat(values, -1), None if controls[0] is None else torch.cat(controls, -1)
         )
-        joined = torch.cat([v.expand(-1, len(z)) for v, z in zip(values, chunks, strict=True)], -1)
-        return Sample(joined, None if controls[0] is None else torch.cat(controls, -1))
 
-    def _fit_drift(self, normals: Tensor) -> None:
+    def _fit_drift(self, normals: Tensor) -> bool:
         """Centre the leading normals where the payoff is, which wide normals go to find."""
         count = min(_DRIFTED, self.layout.used)
         ones = normals.new_ones(count, 1)
@@ -136,14 +144,14 @@ class Estimator:
         normals, weight = Tilt(0 * ones, wide)(normals)
         mass = self._pilot(normals).values[0].abs() * weight
         if _carrying_share(mass) * len(mass) < 8:
-            return
+            return False
         leading = normals[:, :count]
         shift = mass @ leading / mass.sum()
         # A payoff in both tails would lose one of them.
         square = mass * mass / weight
         if square @ torch.exp(shift @ shift / 2 - leading @ shift) < square.sum() / 2:
             self.tilt = Tilt(shift[:, None], ones)
-            self._choices.append("a fitted drift")
+        return self.tilt is not None
 
     def chunk_size(self, graph: bool = False) -> int:
         """Paths at a time: enough to pay for a loop over steps, and few enough for the memory."""
@@ -176,8 +184,7 @@ class Estimator:
 
     def notes(self) -> tuple[str, ...]:
         """What was chosen, and what the error leaves out."""
-        *first, last = self._choices
-        notes = ["method: " + (f"{', '.join(first)} with {last}" if first else last)]
+        notes = [f"method: {', '.join(dict.fromkeys(self._choices))}"]
         if not self.setup.model._exact:
             steps, scheme = sum(self.setup.grid.substeps), self.setup.model._scheme
             notes.append(f"the bias of {steps} {scheme} steps is not included in error")
@@ -209,6 +216,12 @@ def finished(estimate: Estimate, notes: tuple[str, ...], like: Tensor) -> Estima
         return dataclasses.replace(raw, error=error, converged=converged, notes=notes + raw.notes)
 
     return estimate._then(change)
+
+
+def _combined(coefficients: Tensor, controls: Tensor) -> Tensor:
+    if len(controls) == 1:
+        return coefficients[:, 0] @ controls[0]
+    return (coefficients @ controls)[:, 0]
 
 
 def _carrying_share(values: Tensor) -> float:

@@ -98,7 +98,7 @@ class BridgeExtreme(Method):
         super().__init__(setup)
         self.extra -= 1
         if len(setup.grid.times) == 1 and setup.model._exact:
-            self.order, self.smooth_in_spot = 2, True
+            self.order, self.smooth_in_spot, self.widths = 2, True, (1.6,)
 
     def __call__(self, contract: Lookback, law: Law, noise: Noise, rows: slice) -> Sample:
         paths, sign = law.paths(noise.asset), contract._sign

@@ -47,7 +47,8 @@ class Method(abc.ABC):
         curved: Whether second derivatives may be asked for. Turning it off saves time.
         tunable: Whether a pilot may find control variates or a drift for it.
         terms: The number of values that each strike of a path takes.
-        widths: Deviations above 1 for the leading normals, whose `Noise.weight` it then applies.
+        widths: Deviations above 1 for the leading normals, which tame a smooth value's tails.
+        weighs: Whether it applies `Noise.weight` itself.
         extra: The number of normals that it takes for what happens between rows.
     """
 
@@ -57,6 +58,7 @@ class Method(abc.ABC):
     curved = True
     tunable = True
     terms = 4
+    weighs = False
     focus = Focus()
     widths: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()

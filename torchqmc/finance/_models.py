@@ -12,7 +12,7 @@ from . import _normal
 from ._derivatives import limited
 from ._grid import Grid
 from ._law import Additive, Law, Steps
-from ._parameters import CORRELATION, NONNEGATIVE, POSITIVE, REAL, Parametrised, host, place
+from ._parameters import NONNEGATIVE, POSITIVE, REAL, Parametrised, host, place
 
 M = TypeVar("M", bound="Model")
 
@@ -124,11 +124,8 @@ class BlackScholes(Model):
 class _Lognormal(Additive):
     def __init__(self, model: BlackScholes, grid: Grid) -> None:
         super().__init__(model, grid)
-        # The floor leaves the derivative alone, since vega is not 0 at volatility 0.
-        floor = (_normal.tiny(grid.like) - model.volatility.detach()).clamp(min=0)
-        scale = (model.volatility + floor) * self.spans.sqrt()
-        if grid.maturity == 0:
-            scale = torch.full_like(scale, _normal.tiny(scale))
+        roots = self.spans.sqrt() if grid.maturity else grid.spans
+        scale = (model.volatility * roots).add_(_normal.tiny(roots))
         drift = model.rate - model.dividend - model.volatility**2 / 2
         self.steps = Steps(drift * self.spans, scale, scale * scale)
 
@@ -151,8 +148,6 @@ def _checked_correlation(correlation: Tensor, assets: int) -> float:
     if values is None or not _checks.has_values(values):
         return 1.0
     slack = 1e-6  # of a matrix that was rounded to float32
-    if (largest := float(values.abs().max())) > 1 + slack:
-        raise ValueError(f"correlation must be {CORRELATION.words}, got a size of {largest}")
     if (
         values.ndim
         and max((values - values.T).abs().max(), (values.diag() - 1).abs().max()) > slack
@@ -161,8 +156,8 @@ def _checked_correlation(correlation: Tensor, assets: int) -> float:
     least = float(torch.linalg.eigvalsh(_as_matrix(values, assets))[0])
     if least < -slack:
         raise ValueError(
-            f"correlation must be positive semidefinite, but it has the eigenvalue {least:.3g}; "
-            "shrink it towards the identity"
+            "correlation must be positive semidefinite, and so in [-1, 1], but it has the "
+            f"eigenvalue {least:.3g}; shrink it towards the identity"
         )
     return least
 

@@ -14,8 +14,8 @@ def cdf(x: Tensor, sign: float = 1.0) -> Tensor:
 
 
 def tiny(like: Tensor) -> float:
-    """A floor for deviations: too small to move a price, and its cube is still a number."""
-    return torch.finfo(like.dtype).eps ** 1.5
+    """A floor for deviations: too small to move a price, and whose powers are still numbers."""
+    return 1e-24 if like.dtype is torch.float64 else 1e-8
 
 
 def root(variance: Tensor) -> Tensor:

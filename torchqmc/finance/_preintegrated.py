@@ -18,6 +18,7 @@ from ._parameters import host, place
 
 # An asset moves with its weight by at least this share of its deviation.
 _LEAST_SHARE = 0.05
+_CONTROLS = 16  # the most assets of a basket that serve as controls
 
 
 class NoDirection(Exception):
@@ -61,7 +62,7 @@ class OnePrice(_Preintegrated):
             self.order = 1
         elif isinstance(contract, Rainbow):
             self._aim(setup, in_time * _parallel_shift(setup))
-            self.order, self.smooth_in_spot = 1, False
+            self.order, self.smooth_in_spot, self.widths = 1, False, (1.3, 1.3)
         elif isinstance(contract, Asian):
             self._aim(setup, _towards(_by_row(setup, contract._weights), grid.lengths()))
         else:
@@ -98,7 +99,7 @@ class SumOfPrices(_Preintegrated):
 
     Under Black-Scholes, the value with the boundary held at its typical place is linear in the
     prices, so its mean is known. Only the small rest is sampled. That rest grows quickly in the
-    tails, so the two leading normals are widened.
+    tails, so the leading normals are widened.
     """
 
     def __init__(self, setup: Setup) -> None:
@@ -114,8 +115,10 @@ class SumOfPrices(_Preintegrated):
         self._guess = place(z, grid.like)
         self._shares = None
         if setup.model._exact:
-            self.name = "preintegration, a control variate and importance sampling"
-            self.widths = (1.4, 1.15)
+            self.name, self.weighs = "preintegration, control variates", True
+            # What is left of an average is too small to repay a pilot.
+            self.widths = (1.3, 1.3, 1.3) if self._basket else (1.4, 1.15)
+            self.tunable = self._basket
             shares = _normal.cdf(line.slope.T - z, contract._sign)
             self._shares = place(contract._sign * shares[:, self._starts :], grid.like)
             self._cash = place(-contract._sign * _normal.cdf(z, -contract._sign), grid.like)
@@ -133,11 +136,17 @@ class SumOfPrices(_Preintegrated):
         if self.curved and (is_live(terms) or is_live(strike)):
             z = line.moving(weights, strike, z, self._signed)
         value = line.sum_option(terms, strike, z, contract._sign)
-        if self._shares is not None and noise.weight is not None:
-            shares, cash = self._shares[rows], self._cash[rows] * strike
-            known = shares @ (weights * self._terms(law.log_forward(law.clock), law).exp())
-            value = known + cash + noise.weight * (value - shares @ terms - cash)
-        return Sample(value * law.discount())
+        if self._shares is None or noise.weight is None:
+            return Sample(value * law.discount())
+        shares, cash = self._shares[rows], self._cash[rows] * strike
+        means = weights * self._terms(law.log_forward(law.clock), law).exp()
+        value = shares @ means + cash + noise.weight * (value - shares @ terms - cash)
+        controls = None
+        if self._basket:
+            controls = torch.cat(
+                [noise.weight * (terms - means)[:_CONTROLS], noise.weight[None] - 1]
+            )
+        return Sample(value * law.discount(), controls)
 
 
 def _plan_sum(setup: Setup, weights: Tensor, signed: bool) -> tuple[Tensor, Tensor, Line, Tensor]:
