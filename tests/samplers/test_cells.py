@@ -50,6 +50,14 @@ def test_a_huge_design_needs_no_table():
     assert torch.corrcoef(x.T).triu(1).abs().max() < 0.07
 
 
+@pytest.mark.parametrize("size", [2**31 - 1, 2**31, 2**32 + 1])
+def test_backends_agree_where_the_lanes_widen(size):
+    sampler = qmc.LatinHypercube(3, size, seed=0, dtype=torch.float64)
+    with qmc.use_backend("reference"):
+        expected = sampler.points(300, size - 300)
+    assert torch.equal(sampler.points(300, size - 300), expected)
+
+
 def test_the_midpoint_grid(dtype):
     axes = [(torch.arange(count, dtype=dtype) + 0.5) / count for count in (5, 1, 3)]
     grid = qmc.Stratified([3, 1, 5], scramble=False, dtype=dtype)

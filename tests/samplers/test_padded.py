@@ -33,8 +33,13 @@ def test_aligned_blocks_are_balanced_in_every_copy(make, n, start, device):
 
 @pytest.mark.parametrize(
     ("sampler", "n"),
-    [(qmc.Sobol, 1024), (qmc.Lattice, 1024), (qmc.Halton, 1000), (qmc.Kronecker, 1000)]
-    + [(lambda dim, seed: qmc.Faure(dim, base=3, seed=seed), 729)],
+    [
+        (qmc.Sobol, 1024),
+        (qmc.Lattice, 1024),
+        (qmc.Halton, 1000),
+        (qmc.Kronecker, 1000),
+        (lambda dim, seed: qmc.Faure(dim, base=3, seed=seed), 729),
+    ],
 )
 def test_copies_are_about_as_uncorrelated_as_random_points(sampler, n):
     def excess(x):

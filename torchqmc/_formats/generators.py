@@ -101,7 +101,7 @@ class Polynomials(Net):
 
 @dataclasses.dataclass(frozen=True)
 class Directions(Net):
-    """Sobol' points: a polynomial and initial direction numbers for each component but the first."""
+    """Sobol' points: a polynomial and its direction numbers for each component but the first."""
 
     polynomials: list[int]
     initial: list[list[int]]

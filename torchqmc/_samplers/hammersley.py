@@ -12,7 +12,7 @@ from .family import Device, Family
 from .halton import MAX_DIM, Halton
 from .state import Seed
 
-MAX_SIZE = 2**32  # the step 1 / size is one word, so the last point is off by size / 2^65
+MAX_SIZE = 2**30  # `size` serves as a base, and the GPU kernel divides by one in 31 bits
 _SHIFT_STREAM = 10
 
 
@@ -23,7 +23,7 @@ class Hammersley(Family):
 
     Args:
         dim: The dimension of the cube, up to 100,000.
-        size: The number of points, up to 2^32.
+        size: The number of points, up to 2^30.
         scramble: Whether to shift the first coordinate modulo 1 and scramble the rest as `Halton`.
 
     `replications`, `seed`, `dtype` and `device` are as for `Sobol`.

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy import int64, uint64
+from numpy import int32, int64, uint64
 from torch import Tensor
 
 from ..memory import empty_array
@@ -16,6 +16,7 @@ from .digits import hashed, to_floats
 
 _EXACT = int(Output.EXACT)
 _TILE = 2**13  # values
+_LOW = 2**31 - 1
 _COST = 32  # relative to a base-2 value
 
 
@@ -31,40 +32,73 @@ def cell_points(
 
 
 @inline
-def _hashed(counter: Any, key: int, keys: Any, j: int) -> Any:
-    return hashed(counter, keys[key, j], keys[1, j]) >> uint64(2)
+def _turn(counter: Any, keys: Any, j: int) -> Any:
+    return hashed(counter, keys[2, j], keys[1, j]) >> uint64(2)
 
 
 @inline
 def _place(table: Any, keys: Any, j: int, indices: Any, cells: Any) -> None:
     count, stride, shuffled = table[0, j], table[1, j], len(keys) > 2
-    first_turn = _hashed(uint64(0), 2, keys, j) % count if shuffled else uint64(0)
+    first_turn = _turn(uint64(0), keys, j) % count if shuffled else uint64(0)
     for t in range(len(indices)):
         index = indices[t]
         if stride == 1 and index < count:  # a Latin hypercube needs no division
             cells[t] = min(index + first_turn, index + first_turn - count)
         else:
-            turn = _hashed(index % stride, 2, keys, j) if shuffled else uint64(0)
+            turn = _turn(index % stride, keys, j) if shuffled else uint64(0)
             cells[t] = (index // stride + turn) % count
 
 
 @inline
 def _shuffle(count: int, keys: Any, j: int, n: int, cells: Any) -> None:
     for first in range(3, len(keys), 3):
-        pivot, factor, term = int64(keys[first, j]), keys[first + 1, j], keys[first + 2, j]
+        pivot, factor = int64(keys[first, j]), int64(keys[first + 1, j])
+        term = int64(keys[first + 2, j])
         for t in range(n):
             x = cells[t]
             partner = pivot - x + (count if x > pivot else 0)
-            cells[t] = partner if int64(uint64(max(x, partner)) * factor + term) < 0 else x
+            name = max(x, partner)
+            coin = int32(name * factor + (name >> 32) * (factor >> 32) + term)
+            cells[t] = partner if coin < 0 else x
 
 
 @inline
-def _jittered(table: Any, keys: Any, j: int, index: Any, cell: Any, margin: Any) -> Any:
-    width = table[2, j]
-    low = cell * width + (cell * table[3, j] >> uint64(23)) + (cell * table[4, j] >> uint64(46))
-    inset = margin + uint64(4) if width > uint64(2) * margin + uint64(8) else uint64(0)
-    offset = min(max(_hashed(index, 0, keys, j) % width, inset), width - inset)
-    return (low + offset) << uint64(2)
+def _shuffle_narrow(count: Any, keys: Any, j: int, n: int, cells: Any, narrow: Any) -> None:
+    """`_shuffle` below 2^31, in twice as many lanes and with a multiplication that AVX2 has."""
+    for t in range(n):
+        narrow[0, t] = cells[t]
+    side = 0  # in place, a round would become a masked store, which is slow
+    for first in range(3, len(keys), 3):
+        pivot, factor = int32(keys[first, j]), int32(keys[first + 1, j])
+        term = int32(keys[first + 2, j])
+        for t in range(n):
+            x = narrow[side, t]
+            partner = int32(pivot - x)
+            partner = int32(partner + int32(count & (partner >> 31)))
+            coin = int32(int32(max(x, partner) * factor) + term)
+            narrow[1 - side, t] = partner if coin < 0 else x
+        side = 1 - side
+    for t in range(n):
+        cells[t] = narrow[side, t]
+
+
+@inline
+def _jitter(table: Any, keys: Any, j: int, indices: Any, cells: Any, margin: int) -> None:
+    """Replace each cell by the word of its point."""
+    width, finer, finest = int64(table[2, j]), int64(table[3, j]), int64(table[4, j])
+    inset, k0, k1 = margin + 4 if width > 2 * margin + 8 else 0, keys[0, j], keys[1, j]
+    for t in range(len(indices)):
+        u, cell = int64(hashed(indices[t], k0, k1) >> uint64(2)), cells[t]
+        crossed = (u >> 31) * (width & _LOW) + (u & _LOW) * (width >> 31)
+        offset = min(max((u >> 31) * (width >> 31) + (crossed >> 31), inset), width - inset)
+        cells[t] = (cell * width + (cell * finer >> 23) + (cell * finest >> 46) + offset) << 2
+
+
+@inline
+def _midpoints(count: int, cells: Any, top: float, column: Any) -> None:
+    real = column.dtype.type
+    for t in range(len(column)):
+        column[t] = min(real(2 * cells[t] + 1) / real(2 * count), real(top))
 
 
 @kernel
@@ -79,21 +113,25 @@ def _cell_points(
     top: float,
     out: Any,
 ) -> None:
-    n, dim, real = len(indices), keys.shape[2], out.dtype.type
+    n, dim = len(indices), keys.shape[2]
     row, rows = first, min(max(_TILE // dim, 64), 512, n)
-    cells, words = np.empty(rows, int64), np.empty(rows * dim, uint64)
+    cells, narrow = np.empty(rows, int64), np.empty((2, rows), int32)
+    words = np.empty(rows * dim, uint64)
     while row < last:
         own_keys, tile = keys[row // n], indices[row % n : row % n + min(rows, last - row)]
         for j in range(dim):
+            count = int64(table[0, j])
             _place(table, own_keys, j, tile, cells)
-            _shuffle(int64(table[0, j]), own_keys, j, len(tile), cells)
+            if count < 2**31:
+                _shuffle_narrow(int32(count), own_keys, j, len(tile), cells, narrow)
+            else:
+                _shuffle(count, own_keys, j, len(tile), cells)
+            if output == _EXACT:
+                _midpoints(count, cells, top, out[row * dim + j : (row + len(tile)) * dim : dim])
+                continue
+            _jitter(table, own_keys, j, tile, cells, margin)
             for t in range(len(tile)):
-                if output == _EXACT:
-                    middle = real(2 * cells[t] + 1) / real(2 * int64(table[0, j]))
-                    out[uint64((row + t) * dim + j)] = min(middle, real(top))
-                else:
-                    word = _jittered(table, own_keys, j, tile[t], uint64(cells[t]), uint64(margin))
-                    words[uint64(t * dim + j)] = word
+                words[uint64(t * dim + j)] = cells[t]
         if output != _EXACT:
             to_floats(output, words, own_keys, len(tile) * dim, out, row * dim)
         row += len(tile)

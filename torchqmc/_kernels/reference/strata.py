@@ -12,6 +12,7 @@ from .words import shift_right
 # Half the spacing of randomised floats, as a 62-bit fraction. A point this far inside its cell is
 # still there after rounding.
 MARGINS = {torch.float32: 2**38, torch.float64: 2**9}
+_LOW = 2**31 - 1
 
 
 def cell_points(
@@ -43,7 +44,9 @@ def swap_or_not(x: Tensor, size: Tensor | int, keys: Tensor) -> Tensor:
         pivot, factor, term = keys[:, first : first + 3, None].unbind(1)
         partner = pivot - x
         partner += (partner >> 63) & size
-        x = torch.where(torch.maximum(x, partner) * factor + term < 0, partner, x)
+        name = torch.maximum(x, partner)
+        coin = name * factor + (name >> 32) * (factor >> 32) + term  # only its bit 31 counts
+        x = torch.where(coin << 32 < 0, partner, x)
     return x
 
 
@@ -58,6 +61,8 @@ def _cells(table: Tensor, keys: Tensor, indices: Tensor) -> Tensor:
 def _jittered(table: Tensor, keys: Tensor, indices: Tensor, cells: Tensor, margin: int) -> Tensor:
     width, finer, finest = table[:, 2:, None].unbind(1)
     low = cells * width + (cells * finer >> 23) + (cells * finest >> 46)
-    offset = shift_right(hashed(indices, keys[:, :1], keys), 2) % width
+    u = shift_right(hashed(indices, keys[:, :1], keys), 2)
+    crossed = (u >> 31) * (width & _LOW) + (u & _LOW) * (width >> 31)
+    offset = (u >> 31) * (width >> 31) + (crossed >> 31)  # `u * width >> 62`, within int64
     inset = (width > 2 * margin + 8) * (margin + 4)  # `low` can be 3 short
     return (low + offset.clamp_(inset, width - inset)) << 2
