@@ -70,9 +70,8 @@ def test_a_pass_that_is_left_still_counts_and_an_unused_one_does_not():
     [
         {"num_workers": 1, "multiprocessing_context": "fork"},
         {"num_workers": 2, "multiprocessing_context": "fork", "persistent_workers": True},
-        {"num_workers": 1, "multiprocessing_context": "spawn", "persistent_workers": True},
     ],
-    ids=["fork", "fork-persistent", "spawn-persistent"],
+    ids=["fork", "persistent"],  # spawned workers are slow to start: see test_ranks.py
 )
 def test_workers_do_not_change_the_points(options):
     sampler = qmc.Gaussian(qmc.Sobol(2, seed=0), 1.0, 4.0)
