@@ -44,8 +44,6 @@ MAKERS = {
     "under-antithetic": lambda s: qmc.Antithetic(qmc.GeometricBrownianMotion(s, **ASSETS)),
     "composed": lambda s: qmc.Gaussian(qmc.Kumaraswamy(s, 0.8, 0.8)),
 }
-# torch's own pow, exp and log round differently in the vector body and the tail of a loop.
-TORCH_FUNCTIONS = {"kumaraswamy", "marginals", "composed"}
 
 
 @pytest.fixture(params=MAKERS)
@@ -58,10 +56,9 @@ def make(kind):
     return lambda seed=1, **options: MAKERS[kind](qmc.Sobol(DIM, seed=seed, **options))
 
 
-def test_points_are_a_function_of_the_index(make, kind, dtype, device):
+def test_points_are_a_function_of_the_index(make, dtype, device):
     sampler = make(dtype=dtype, device=device)
-    exact = device.type == "cpu" and kind not in TORCH_FUNCTIONS
-    limits = {"rtol": 0, "atol": 0} if exact else {}
+    limits = {"rtol": 0, "atol": 0} if device.type == "cpu" else {}
     whole = sampler.points(70)
     assert (whole.shape, whole.dtype, whole.device) == ((70, *sampler.event_shape), dtype, device)
     assert whole.is_contiguous()

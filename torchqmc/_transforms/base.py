@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks, _kernels
+from .._kernels.dispatch import is_plain_cpu
 from .._samplers.base import Index, Sampler, working_dtype
 from .._samplers.wrapper import Wrapper
 
@@ -55,6 +56,10 @@ class Transform(Wrapper):
     def _preimages(self, at: Located) -> list[Located]:
         """What maps to `at`. Several results, in each coordinate, share its density equally."""
 
+    def _map_in_place(self, u: Tensor) -> Tensor:
+        """`_map` for a fresh `u` that no derivative passes through. It may reuse `u`."""
+        return self._map(u)
+
     def _log_density_from(self, u: Tensor, x: Tensor) -> Tensor:
         """`_log_density` at `x = _map(u)`, for a map that can tell it better from `u`."""
         return self._log_density(Located(x))
@@ -79,19 +84,24 @@ class Transform(Wrapper):
         return values if values.dtype is u.dtype else self._round(values, u.dtype)
 
     def _values(self, index: Index, out: Tensor | None = None) -> Tensor:
-        return self._values_from(self.sampler._values(index))
+        if self._live:
+            return self._values_from(self.sampler._values(index))
+        u = self.sampler._values(index, out)
+        return (
+            self._inside(self._map_in_place(u), True) if is_plain_cpu(u) else self._values_from(u)
+        )
 
     def _values_from(self, u: Tensor) -> Tensor:
         """`_map` as a draw uses it."""
         return self._inside(self._map(u))
 
-    def _inside(self, values: Tensor) -> Tensor:
+    def _inside(self, values: Tensor, in_place: bool = False) -> Tensor:
         """Keep rounding from putting a randomised point on a face of the cube."""
         if not (self._on_cube and self.randomized):
             return values
         info = torch.finfo(values.dtype)
         least = 2.0**-24 if values.dtype is torch.float16 else info.tiny
-        return values.clamp(least, 1 - info.eps / 2)
+        return (values.clamp_ if in_place else values.clamp)(least, 1 - info.eps / 2)
 
     def _round(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         return self._inside(super()._round(values, dtype))
@@ -191,6 +201,11 @@ def is_uniform(sampler: Sampler) -> bool:
 def cube_log_density(x: Tensor) -> Tensor:
     """The log density of the uniform law, for each coordinate."""
     return torch.zeros_like(x).masked_fill((x < 0) | (x > 1), -math.inf)
+
+
+def root(x: Tensor, degree: Tensor) -> Tensor:
+    """`x ** (1 / degree)`. Torch's `pow` rounds by position, so a point would vary with `n`."""
+    return (x.log() / degree).exp()
 
 
 def is_live(value: object) -> bool:

@@ -116,7 +116,8 @@ def check_times(times: Tensor, t_final: Value) -> None:
             f"times must be above 0 and strictly increasing, got {times}; paths leave out time 0"
         )
     last = host_values("t_final", t_final)
-    if is_live(t_final) or not ((last == 1) | ((last / times[-1] - 1).abs() < 1e-6)).all():
+    agrees = last is not None and ((last == 1) | ((last / times[-1] - 1).abs() < 1e-6)).all()
+    if is_live(t_final) or not agrees:
         raise ValueError(
             f"times end at {float(times[-1]):g}, but t_final is {t_final}; give one of the two"
         )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._samplers.base import Sampler
-from .base import Located, Transform, Value, cube_log_density, require
+from .base import Located, Transform, Value, cube_log_density, require, root
 
 _FAR = -40.0  # below this logarithm, 1 - (1 - t)^c is c t to the last bit
 _FLOOR = -1e18  # stands for log(0), so that an exponent of 0 times it is 0
@@ -18,8 +18,8 @@ class Kumaraswamy(Transform):
     Each coordinate has the density `a b x^(a-1) (1 - x^a)^(b-1)`. `a` and `b` are positive: a
     number, or one for each coordinate. Below 1 they put more points near 0 and near 1.
 
-    >>> qmc.Kumaraswamy(qmc.Sobol(1, scramble=False), 0.5, 1.0)(3).flatten().tolist()
-    [0.0, 0.25, 0.0625]
+    >>> qmc.Kumaraswamy(qmc.Sobol(1, scramble=False), 0.5, 1.0)(3).flatten()
+    tensor([0.0000, 0.2500, 0.0625])
     """
 
     def __init__(self, sampler: Sampler, a: Value, b: Value) -> None:
@@ -34,7 +34,7 @@ class Kumaraswamy(Transform):
     def _map(self, u: Tensor) -> Tensor:
         face = (u == 0) | (u == 1)  # fixed points, where the formula's derivatives are NaN
         rest = torch.log1p(-u.masked_fill(face, 0.5)) / self._get("_b", u)
-        return torch.where(face, u, (-rest.expm1()) ** self._get("_a", u).reciprocal())
+        return torch.where(face, u, root(-rest.expm1(), self._get("_a", u)))
 
     def _log_density_from(self, u: Tensor, x: Tensor) -> Tensor:
         a, b = self._get("_a", u), self._get("_b", u)

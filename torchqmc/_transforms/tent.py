@@ -28,6 +28,9 @@ class Tent(Transform):
         # Unlike the formula, this is exact near 0.
         return torch.minimum(u, 1 - u).mul_(2)
 
+    def _map_in_place(self, u: Tensor) -> Tensor:
+        return torch.minimum(u, 1 - u, out=u).mul_(2)
+
     def _log_density(self, at: Located) -> Tensor:
         return cube_log_density(at.x)
 

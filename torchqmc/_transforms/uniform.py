@@ -38,6 +38,9 @@ class Uniform(Transform):
         # `lerp` works from the nearer end, so rounding cannot leave the box.
         return torch.lerp(self._get("low", u), self._get("high", u), u)
 
+    def _map_in_place(self, u: Tensor) -> Tensor:
+        return torch.lerp(self._get("low", u), self._get("high", u), u, out=u)
+
     def _log_density(self, at: Located) -> Tensor:
         x, low, high = at.x, self._get("low", at.x), self._get("high", at.x)
         self._require("_has_volume", x, "a box with low == high has no density; widen it")

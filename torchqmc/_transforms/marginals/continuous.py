@@ -10,6 +10,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ... import _kernels
+from ..base import root
 from . import beta
 
 Formula = Callable[[Any, Tensor, Tensor], Tensor]
@@ -100,7 +101,7 @@ def _exponential(d: Any, p: Tensor, q: Tensor) -> Tensor:
 
 
 def _weibull(d: Any, p: Tensor, q: Tensor) -> Tensor:
-    return d.scale * (-log_of(q, p)) ** d.concentration.reciprocal()
+    return d.scale * root(-log_of(q, p), d.concentration)
 
 
 def _gumbel(d: Any, p: Tensor, q: Tensor) -> Tensor:
@@ -108,11 +109,11 @@ def _gumbel(d: Any, p: Tensor, q: Tensor) -> Tensor:
 
 
 def _pareto(d: Any, p: Tensor, q: Tensor) -> Tensor:
-    return d.scale * q ** -d.alpha.reciprocal()
+    return d.scale * root(q, -d.alpha)
 
 
 def _kumaraswamy(d: Any, p: Tensor, q: Tensor) -> Tensor:
-    return (-(log_of(q, p) / d.concentration0).expm1()) ** d.concentration1.reciprocal()
+    return root(-(log_of(q, p) / d.concentration0).expm1(), d.concentration1)
 
 
 def _logistic(d: Any, p: Tensor, q: Tensor) -> Tensor:
@@ -192,7 +193,8 @@ class StudentT(BetaLike):
         return d.df / 2, d.df / 2
 
     def point(self, d: Any, variable: Tensor) -> Tensor:
-        return d.loc + d.scale * d.df.sqrt() * torch.sinh(variable / 2)
+        half = variable / 2  # torch's own sinh rounds by position, as its pow does
+        return d.loc + d.scale * d.df.sqrt() / 2 * (half.expm1() - (-half).expm1())
 
     def variable(self, d: Any, x: Tensor) -> Tensor:
         return 2 * torch.asinh((x - d.loc) / (d.scale * d.df.sqrt()))

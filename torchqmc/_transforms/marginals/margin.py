@@ -104,5 +104,7 @@ def _find_law(d: td.Distribution) -> Law | None:
             return None
         if "icdf" in vars(kind) and kind is not td.Distribution:
             return Closed(own_icdf)
-    hint = "use qmc.Gaussian" if isinstance(d, td.MultivariateNormal) else "give it an icdf method"
+    hint = "give it an icdf method"
+    if d.event_shape:
+        hint = "it needs scalar laws; for a multivariate normal use qmc.Gaussian"
     raise ValueError(f"Marginals knows no quantile for {type(d).__name__}; {hint}")
