@@ -60,10 +60,13 @@ def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tens
 
 def normal_quantile(u: Tensor) -> Tensor:
     """The standard normal quantile of any float32 or float64 tensor, differentiably."""
-    if is_plain_cpu(u) and u.numel() >= 1024 and (kernels := cpu_kernels("points")):
+    if is_plain_cpu(u) and u.numel() and (kernels := cpu_kernels("points")):
+        fitted, edge = kernels.normal_quantile(u), torch.finfo(u.dtype).eps / 2
         low, high = torch.aminmax(u)
-        if low >= torch.finfo(u.dtype).eps / 2 and high < 1:
-            return kernels.normal_quantile(u)
+        if not (low >= edge and high < 1):  # value by value, so that the batch changes nothing
+            beyond = ~((u >= edge) & (u < 1))
+            fitted[beyond] = torch.special.ndtri(u[beyond])
+        return fitted
     if u.device.type == "mps":  # it has no ndtri
         return torch.erfinv(2 * u - 1) * math.sqrt(2)
     return torch.special.ndtri(u)
