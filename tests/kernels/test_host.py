@@ -97,7 +97,10 @@ assert state == (torch.get_num_threads(), torch.get_default_dtype(), torch.get_r
     assert not loaded & {"numba", "scipy", "triton", "lightning", "matplotlib", "sympy"}
 
 
-DRAW = "import torchqmc as qmc\nprint(qmc.Sobol(2, seed=0)(2).tolist(), qmc.Sobol(1)(9).ndim, qmc.backend())"
+DRAW = """
+import torchqmc as qmc
+print(qmc.Sobol(2, seed=0)(2).tolist(), qmc.Sobol(1)(9).ndim, qmc.backend())
+"""
 
 
 def test_no_cache_can_be_written():

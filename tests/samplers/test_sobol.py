@@ -71,7 +71,7 @@ def test_both_scrambles_reach_the_rate_of_one_and_a_half():
         )
         for scramble in ("linear", "owen", "shift")
     }
-    # A logarithm flattens n^-1.5 to about -1.42 here; the linear scramble's variance is heavy-tailed.
+    # A logarithm flattens n^-1.5 to about -1.42 here; linear errors are heavy-tailed.
     assert -1.7 < rates["linear"] < -1.3
     assert -1.55 < rates["owen"] < -1.35
     assert rates["shift"] > -1.1

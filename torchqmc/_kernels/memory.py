@@ -1,4 +1,4 @@
-"""Fresh outputs. Page faults dominate a large one, and NumPy asks for huge pages; torch does not."""
+"""Fresh outputs. Page faults dominate a large one, and only NumPy asks for huge pages."""
 
 import math
 from typing import Any

@@ -179,7 +179,7 @@ class Sampler(nn.Module, abc.ABC):
             )
 
     def _next_small(self, n: int, normal: bool = False) -> Tensor | None:
-        """The next `n` points, or their normal quantiles, if a shortcut applies; `n` is unchecked."""
+        """The next `n` points or their normal quantiles, if a shortcut applies to this `n`."""
         return None
 
     def _normals(self, index: Index, out: Tensor | None = None) -> Tensor:

@@ -64,7 +64,7 @@ class Family(Sampler):
 
     @abc.abstractmethod
     def _construction(self) -> tuple[object, ...]:
-        """All that decides the points besides the seed and `dim`. It is part of the stored format."""
+        """All that decides the points besides the seed and `dim`. Checkpoints hold its hash."""
 
     @abc.abstractmethod
     def _make_plan(self) -> tuple[Kind, Words, Words]:
@@ -146,7 +146,7 @@ class Family(Sampler):
         return self._cursor.take(n, self.capacity)
 
     def _apply(self: F, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> F:
-        # The integers are no buffers, so a cast cannot reach them: `fn` is only asked where it goes.
+        # The integers are no buffers, so a cast cannot reach them: `fn` only says where to go.
         probe = fn(torch.empty(0, dtype=self._dtype, device=self._device))
         self._dtype = _checks.float_dtype(probe.dtype)
         self._shortcuts.clear()

@@ -95,7 +95,7 @@ def _small_column(
 
 
 def range_kernel(output: int, single: bool) -> Kernel:
-    """The kernel that writes rows `first .. last - 1`, of `n` for each replication, to flat `out`."""
+    """The kernel that writes rows `first .. last - 1`, of `n` for each replication."""
 
     def halton(first: int, last: int, table: Any, keys: Any, start: int, n: int, out: Any) -> None:
         dim, small, largest = keys.shape[2], 0, 0

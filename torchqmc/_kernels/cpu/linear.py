@@ -102,7 +102,7 @@ def tiled_key_type(kind: int, single: bool) -> Any:
 
 
 def range_kernel(kind: int, output: int, single: bool) -> Kernel:
-    """The kernel that writes rows `first .. last - 1`, of `n` for each replication, to flat `out`."""
+    """The kernel that writes rows `first .. last - 1`, of `n` for each replication."""
     keyed = kind in (_OWEN, _HASH)
     key_type = tiled_key_type(kind, single)
 
