@@ -1,27 +1,12 @@
-"""`load`, and how it tells a file's format."""
+"""`load`."""
 
 import os
-import re
 from typing import Any
 
 from .. import _checks
 from .._samplers import DigitalNet, Lattice
-from .generators import Generator
-from .readers import READERS
-from .text import BadFile, Text, parse
 
 Path = str | os.PathLike[str]
-
-_KEYWORDS = ("lattice", "plattice", "dnet", "sobol", "soboljk")
-_RANDOMISATIONS = ("shiftmod1", "dshift", "nuscramble", "lmscramble")
-# LatNet Builder's opening comments, and the formats that each leaves possible.
-_PHRASES = {
-    "polynomial lattice": ("latnet-plattice", "plattice"),
-    "digital net": ("latnet-dnet", "dnet"),
-    "lattice rule": ("lattice", "kuo"),
-    "sobol points": ("sobol", "soboljk"),
-}
-_SELF_CHECKING = tuple(name for names in _PHRASES.values() for name in names)
 
 
 def load(
@@ -43,80 +28,18 @@ def load(
     ...     qmc.load(path, scramble=False)(4).tolist()
     [[0.0, 0.0], [0.5, 0.5], [0.25, 0.75], [0.75, 0.25]]
     """
+    # Imported here to keep `import torchqmc` quick.
+    from .detection import read
+    from .readers import READERS
+    from .text import BadFile, parse
+
     _checks.choice("format", format, (None, *READERS))
     for name in {"base", "generating_vector", "matrices"} & set(sampler_options):
         raise TypeError(f"load takes {name} from the file; leave it out")
     with open(os.fspath(path), "rb") as file:
         data = file.read()
     try:
-        generator = _read(parse(data), format)
+        generator = read(parse(data), format)
     except BadFile as error:
         raise ValueError(f"{os.fspath(path)}, {error}") from None
     return generator.sampler(dim, sampler_options)
-
-
-def _read(text: Text, format: str | None) -> Generator:
-    keyword = _keyword(text)
-    if keyword and format and READERS[keyword] is not READERS[format]:
-        raise BadFile(
-            1, f"the file says that it is {keyword!r}, got format={format!r}; leave it out"
-        )
-    if name := format or keyword:
-        return READERS[name](text)
-    remarks = " ".join(remark for remark in text.remarks if "command line" not in remark)
-    remarks = remarks.replace("d s a m_i", "sobol points")  # Joe and Kuo's title
-    named = next((names for phrase, names in _PHRASES.items() if phrase in remarks), None)
-    return _only_reading(text, named)
-
-
-def _keyword(text: Text) -> str | None:
-    for remark in text.remarks:
-        word = re.sub(r"^(# )+", "", remark)
-        if word in _RANDOMISATIONS:
-            raise BadFile(1, f"{word!r} is a randomisation; load the generator, and pass seed=")
-        if word in _KEYWORDS and word != remark:
-            return word
-    return None
-
-
-def _only_reading(text: Text, named: tuple[str, ...] | None) -> Generator:
-    """With no keyword, every format that fits must give the same generator."""
-    if not (text.lines or named):
-        raise BadFile(1, "the file holds no numbers")
-    readings, errors = {}, {}
-    for name in named or _SELF_CHECKING + _bare_lattice_if_likely(text):
-        try:
-            readings[name] = READERS[name](text)
-        except BadFile as error:
-            errors[name] = error
-    found = list(readings.values())
-    if found and found.count(found[0]) == len(found):
-        return found[0]
-    if readings:
-        choices = " or ".join(f"format={name!r}" for name in readings)
-        raise BadFile(text.lines[0].number, f"the numbers fit more than one format; pass {choices}")
-    if not named:
-        _refuse_bare_net(text)
-    name = max(errors, key=lambda name: errors[name].line)  # the reading that got furthest
-    problem = str(errors[name]).partition(": ")[2]
-    raise BadFile(
-        errors[name].line,
-        f"read as {name!r}: {problem} (the file has no keyword; if that is not its format, pass "
-        f"format= with one of {', '.join(READERS)})",
-    )
-
-
-def _bare_lattice_if_likely(text: Text) -> tuple[str, ...]:
-    """Any column of numbers is a Dakota lattice, a truncated file too. Real ones start with 1."""
-    return ("dakota-lattice",) if text.singles()[:1] == [1] else ()
-
-
-def _refuse_bare_net(text: Text) -> None:
-    widths = {len(line.values) for line in text.lines}
-    if len(widths) == 1 and min(widths) > 2:
-        raise BadFile(
-            text.lines[0].number,
-            "these look like Dakota's generating matrices, whose bit order the file does not give; "
-            "pass format='dakota-net-lsb' if the least significant bit is the first row, as is "
-            "Dakota's default, or format='dakota-net-msb'",
-        )

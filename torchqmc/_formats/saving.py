@@ -10,8 +10,6 @@ from .._samplers import Lattice, Sampler
 from .._samplers.base import check_sampler
 from .._samplers.net import BinaryNet
 from .loading import Path
-from .readers import READERS
-from .writers import lattice_lines, net_lines
 
 
 def save(sampler: Sampler, path: Path, format: str | None = None) -> None:
@@ -34,6 +32,10 @@ def save(sampler: Sampler, path: Path, format: str | None = None) -> None:
     ...     path.read_text().splitlines()
     ['d s a m_i', '2 1 0 1', '3 2 1 1 3']
     """
+    # Imported here to keep `import torchqmc` quick.
+    from .readers import READERS
+    from .writers import lattice_lines, net_lines
+
     check_sampler("sampler", sampler)
     _checks.choice("format", format, (None, *READERS))
     if isinstance(sampler, Lattice):
