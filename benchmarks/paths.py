@@ -28,7 +28,7 @@ def paths(device):
     rows = []
     cases = [("bridge", 256), ("sequential", 256), ("pca", 52), ("pca", 256)]
     for construction, steps in [*cases, ("pca", 1024), ("pca", 4096), ("pca", 16384)]:
-        n = 2**23 // steps
+        n = 2**22 // steps
         for dtype in (F32, F64):
             normals = draw_time(qmc.Gaussian(sobol(steps, dtype, device)), n)
             motion = qmc.BrownianMotion(sobol(steps, dtype, device), construction=construction)
