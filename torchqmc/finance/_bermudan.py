@@ -43,6 +43,9 @@ class Bermudan(Contract):
     def _check(self, model: Model) -> None:
         self.contract._check(model)
 
+    def _tensors(self) -> dict[str, Tensor]:
+        return self.contract._tensors()
+
     def _placed(self, like: Tensor) -> "Bermudan":
         return self._replaced(contract=self.contract._placed(like))
 

@@ -101,12 +101,17 @@ def grid_for(
     steps: int | None,
     like: Tensor,
 ) -> Grid:
-    """The grid of a host model. Steps of the variance alone need no row of their own."""
+    """The grid of a host model."""
     if steps is None:
         steps = model._default_steps(maturity)
         steps *= _CONTINUOUS_FACTOR if continuous and not model._exact else 1
     grid = Grid.through(dates, maturity, steps if maturity else 1, like)
-    return grid if model._two_factor and not continuous else grid.observed()
+    return grid.observed() if observes_steps(model, continuous) else grid
+
+
+def observes_steps(model: Model, continuous: bool) -> bool:
+    """Whether each step needs a row. Between dates, steps of the variance alone do not."""
+    return continuous or not model._two_factor
 
 
 def choose(setup: Setup, variance_reduction: bool) -> Method:

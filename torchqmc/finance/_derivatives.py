@@ -28,7 +28,7 @@ class _Limit(torch.autograd.Function):
         ctx.save_for_backward(value)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         if ctx.order == 0:
             raise NotImplementedError(ctx.reason)
         if torch.is_grad_enabled():  # the next derivative has to pass through the next guard
@@ -36,7 +36,7 @@ class _Limit(torch.autograd.Function):
         return gradient, None, None
 
     @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:  # type: ignore[override]
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
         if ctx.order == 0:
             raise NotImplementedError(ctx.reason)
         return limited(tangent, ctx.order - 1, ctx.reason)
@@ -67,8 +67,9 @@ class _Watch(TorchFunctionMode):
         name = getattr(func, "__name__", "").strip("_")
         # Integer tensors may be the indices of a maximum, which jump.
         exact = any(_holds_integers(argument) for argument in (*args, *kwargs.values()))
-        data = name == "get" and getattr(func.__self__, "__name__", "") == "data"
-        if name not in _CONTINUOUS or exact or data or kwargs.get("rounding_mode"):
+        detaches = name == "get" and getattr(func.__self__, "__name__", "") == "data"
+        detaches |= name in ("tensor", "new_tensor") and any(map(is_live, args[-1:]))
+        if name not in _CONTINUOUS or exact or detaches or kwargs.get("rounding_mode"):
             self.continuous = False
         return func(*args, **kwargs)
 

@@ -157,6 +157,8 @@ class Estimator:
         """Paths at a time: enough to pay for a loop over steps, and few enough for the memory."""
         values, most = chunk_limits(self.setup.grid.like.device)
         size = self.layout.size + self.strikes * self.method.terms
+        if graph and self.setup.model._two_factor:
+            size += sum(self.setup.grid.substeps)
         paths = min(most, max(16, (2 if graph else 4) * values // size))
         return 1 << paths.bit_length() - 1
 

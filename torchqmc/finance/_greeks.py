@@ -121,9 +121,12 @@ class _Greeks:
         model, leaves = self._by_path(noise)
         value = self.estimator.values(noise, model, rows)
         curved = self.estimator.method.curved
-        found = dict(zip(leaves, _gradients(value, list(leaves.values()), curved), strict=True))
+        # A second graph through the variance's steps would double the memory, and gamma needs none.
+        at_once = curved and not model._two_factor
+        found = dict(zip(leaves, _gradients(value, list(leaves.values()), at_once), strict=True))
         if curved:
-            spot, deltas = leaves["delta"], enumerate(found["delta"])
+            spot = leaves["delta"]
+            deltas = enumerate(found["delta"] if at_once else _gradients(value, [spot], True)[0])
             found["gamma"] = torch.stack([_gradients(d, [spot])[0][i] for i, d in deltas])
         elif self._differenced:
             deltas = enumerate(found["delta"])

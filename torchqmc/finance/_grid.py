@@ -32,7 +32,7 @@ def checked_dates(dates: Dates, maturity: float) -> tuple[float, ...]:
         count = _checks.integer("dates (a count, or a list of times)", dates, 1)
         return (*(j * maturity / count for j in range(1, count)), maturity)
     _refuse_gradient("dates", dates)
-    values = host_values("dates", dates)  # type: ignore[arg-type]
+    values = host_values("dates", dates)
     if values is None or values.ndim != 1 or not len(values):
         raise ValueError(f"dates must be a count or a list of at least one time, got {dates!r}")
     times = values.tolist()

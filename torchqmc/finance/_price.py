@@ -86,7 +86,10 @@ def price(
 
 
 def _is_trained(setup: Setup) -> bool:
-    return any(tensor.requires_grad for tensor in setup.placed_model._tensors().values())
+    """Whether chunks may hold a graph. A surface can have parameters that we cannot see."""
+    tensors = [*setup.placed_model._tensors().values(), *setup.placed_contract._tensors().values()]
+    live = not setup.model._additive or any(tensor.requires_grad for tensor in tensors)
+    return live and torch.is_grad_enabled()
 
 
 def tuned(setup: Setup, variance_reduction: bool) -> Estimator:

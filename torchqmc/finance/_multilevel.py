@@ -1,0 +1,69 @@
+"""Prices whose error covers the bias of time steps, from coupled fine and coarse paths."""
+
+import functools
+
+from torch import Tensor
+
+from .._samplers.base import Sampler
+from . import _normal
+from ._choice import observes_steps
+from ._estimator import Estimator, full_precision
+from ._noise import Focus, Noise
+
+_KEYS = 16  # the key of level 0's points, above those of the pilots
+
+
+class Levels:
+    """The estimators of one price, with steps that halve from each level to the next."""
+
+    def __init__(self, coarsest: Estimator) -> None:
+        self._first = coarsest
+        self.estimator = functools.cache(self._estimator)
+
+    def _estimator(self, level: int) -> Estimator:
+        setup = self._first.setup
+        grid = setup.grid.refined(2**level)
+        if observes_steps(setup.model, setup.contract._continuous):
+            grid = grid.observed()
+        setup = setup._replace(grid=grid)
+        # Every normal is drawn, because the coarse path needs those that the fine one integrates.
+        estimator = Estimator(setup, self._first.method.on(setup), Focus())
+        estimator.coefficients = self._first.coefficients
+        return estimator
+
+    def sampler(self, level: int) -> Sampler:
+        """The normals of a level."""
+        return self._first.setup.pilot(self.estimator(level).layout.dim, _KEYS + level)
+
+    def cost(self, level: int) -> float:
+        """The steps of a fine and a coarse path."""
+        return sum(self._first.setup.grid.substeps) * 2**level * (1.5 if level else 1.0)
+
+    def __call__(self, level: int, normals: Tensor) -> tuple[Tensor, Tensor]:
+        fine = self.estimator(level)
+        with full_precision(normals):
+            noise = fine.noise(normals)
+            values = fine.output(fine.values(noise))
+            if level == 0:
+                return values, 0 * values
+            coarse = self.estimator(level - 1)
+            return values, coarse.output(coarse.values(coarsened(noise, coarse)))
+
+
+def coarsened(noise: Noise, coarse: Estimator) -> Noise:
+    """The same Brownian motions in steps of twice the length."""
+    grid = coarse.setup.grid
+    return Noise(
+        _paired(noise.variance, len(noise.variance) // 2),
+        _paired(noise.asset, len(grid.times)),
+        _paired(noise.extra, coarse.method.extra),
+        noise.weight,
+    )
+
+
+def _paired(normals: Tensor, count: int) -> Tensor:
+    """`count` normals from the last pairs, or the same ones if they belong to dates."""
+    if len(normals) == count:
+        return normals
+    last = normals[len(normals) - 2 * count :]
+    return (last[::2] + last[1::2]) * _normal.ROOT_HALF
