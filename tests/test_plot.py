@@ -1,5 +1,6 @@
 """The figures hold the right data. Nothing is rendered but one smoke test."""
 
+import dataclasses
 import io
 import sys
 
@@ -74,6 +75,26 @@ def test_convergence_draws_the_history_and_the_slopes():
     assert np.polyfit(*np.log(reference).T, 1)[0] == pytest.approx(-2)
 
 
+def test_levels_draw_the_table():
+    def f(level, x):
+        return x * (1 + 0.5**level), x * (1 + 0.5 ** (level - 1))
+
+    estimate = qmc.multilevel.mlmc(f, qmc.Sobol(2, seed=0), atol=0.01, levels=4, cost=[1, 2, 4, 8])
+    panels, table = plot.levels(estimate).axes, estimate.table
+    mean, variance, cost, evaluations = (tuple(p.lines[0].get_ydata()) for p in panels)
+    assert mean == pytest.approx([1, 1 / 4, 1 / 8, 1 / 16], rel=0.02)
+    assert variance == pytest.approx([1 / 3, 1 / 48, 1 / 192, 1 / 768], rel=0.02)
+    assert (cost, evaluations) == (table.cost, table.evaluations)
+    assert [panel.get_title() for panel in panels[1:]] == [
+        f"beta = {table.beta:.2f}",
+        "gamma = 1.00",
+        "",
+    ]
+    table = dataclasses.replace(table, low_evaluations=(90, 30, 20, 10))
+    low = plot.levels(dataclasses.replace(estimate, table=table)).axes[3].lines[1]
+    assert low.get_ydata().tolist() == [90, 30, 20, 10]
+
+
 def test_bad_input_opens_no_figure():
     x = qmc.Sobol(2, seed=0)(8)
     for message, call in {
@@ -85,6 +106,7 @@ def test_bad_input_opens_no_figure():
         "ax must hold 1 axes": lambda: plot.projections(x, ax=[None, None]),
         r"times must have shape \(2,\)": lambda: plot.paths(x, times=[1]),
         "no positive, finite error": lambda: plot.convergence(([1], [0])),
+        "must come from mlmc": lambda: plot.levels(x),
         "as a dict by label": lambda: plot.convergence(x),
     }.items():
         with pytest.raises((TypeError, ValueError), match=message):

@@ -16,12 +16,13 @@ from torch import Tensor
 from . import _checks
 from ._integrate import Estimate
 from ._samplers import Sampler
+from .multilevel import LevelTable, ModelTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "paths", "projections"]
+__all__ = ["convergence", "levels", "paths", "projections"]
 
 Array = NDArray[np.float64]
 Numbers = Tensor | NDArray[Any] | Sequence[Any]
@@ -189,6 +190,36 @@ def _reference_lines(
     for slope, style in zip(slopes, itertools.cycle(("--", "-.", ":"))):
         error, label = start[1] * (n / n[0]) ** slope, f"$n^{{{slope:g}}}$"
         panel.loglog(n, error, c="0.6", ls=style, lw=1, zorder=1, label=label)
+
+
+def levels(estimate: Estimate, *, ax: "Sequence[Axes] | None" = None) -> "Figure":
+    """The mean, variance, cost and evaluations of each level or model, on four axes.
+
+    The titles give the fitted rates. With several outputs, the largest size is drawn.
+
+    >>> f = lambda level, x: (x[:, 0] * (1 + 0.5**level), x[:, 0] * (1 + 0.5 ** (level - 1)))
+    >>> estimate = qmc.multilevel.mlmc(f, qmc.Sobol(1, seed=0), atol=0.01, levels=4)
+    >>> [panel.get_ylabel() for panel in qmc.plot.levels(estimate).axes]
+    ['|mean|', 'variance', 'cost', 'evaluations']
+    """
+    table = getattr(estimate, "table", None)
+    if not isinstance(table, (LevelTable, ModelTable)):
+        raise TypeError(f"estimate must come from mlmc, mlmf or mfmc, got {estimate!r}")
+    names = getattr(table, "levels", range(len(table.cost)))
+    figure, panels = _panels(ax, 4, (3.0, 2.8))
+    columns = {"mean": "alpha", "variance": "beta", "cost": "gamma", "evaluations": ""}
+    for panel, (column, rate) in zip(panels, columns.items(), strict=True):
+        sizes = abs(_array(getattr(table, column))).reshape(len(names), -1).max(axis=1)
+        panel.plot(_positive(sizes), "o-", ms=4)
+        panel.set_xticks(range(len(names)), list(map(str, names)))
+        panel.set_xlabel("level" if isinstance(table, LevelTable) else "model")
+        panel.set(ylabel="|mean|" if column == "mean" else column, yscale="log")
+        if math.isfinite(value := getattr(table, rate, math.nan)):
+            panel.set_title(f"{rate} = {value:.2f}", fontsize="medium")
+    if low := getattr(table, "low_evaluations", None):
+        panels[3].plot(_positive(_array(low)), "s--", ms=4)
+        panels[3].legend(["high fidelity", "low fidelity"], fontsize="small")
+    return figure
 
 
 def _draw(points: Sampler | Numbers, n: int | None, about: int) -> Array:
