@@ -1,0 +1,110 @@
+"""Multilevel Monte Carlo and quasi-Monte Carlo."""
+
+from typing import Any
+
+from torch import Tensor
+
+from .. import _checks
+from .._integrate.estimate import Estimate
+from .._integrate.goal import Goal, Tolerance
+from .._integrate.loop import Run
+from .._integrate.outputs import check_callable
+from .._integrate.points import tied_points
+from ._hierarchy import Hierarchy, Level
+from ._ladder import Costs, Ladder, LevelFunction, Levels, Samplers, pair
+from ._statistic import Statistic
+from ._term import Read, Term
+
+
+def mlmc(
+    f: LevelFunction,
+    sampler: Samplers,
+    *,
+    atol: Tolerance = None,
+    rtol: Tolerance = None,
+    cost: Costs = None,
+    levels: Levels = None,
+    statistic: str | float = "mean",
+    max_levels: int | None = None,
+    alpha: float | None = None,
+    pilot: int = 256,
+    confidence: float = 0.99,
+    max_evaluations: int = 2**30,
+    chunk_size: int | None = None,
+    group: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """A statistic of the limit of ever finer approximations `Q_0, Q_1, ...`.
+
+    `E[Q_L] = E[Q_0] + sum_l E[Q_l - Q_(l-1)]`, and each term gets its own points. With `IID`
+    samplers this is Giles' method; with others, multilevel QMC by replications. Levels are added
+    until the bias fits, and `error` is the sum of the bias and the sampling error. The result's
+    `table` is a `LevelTable`. Arguments not listed here are as for `integrate`.
+
+    Args:
+        f: Maps `(level, x)` to `(fine, coarse)`, each `(m, *out)`: this level and the one before,
+            from the same `x`. On the first level `coarse` is not read, and may be left out.
+        sampler: A function of the level, a sequence, or one sampler for all. The levels are
+            randomised independently, even with one seed.
+        atol: The absolute tolerance. It, `rtol` or both must be given.
+        cost: That of `f` at one point: a function of the level, or a sequence. None measures it,
+            and then a seed's result varies with the timings.
+        levels: A count, or a list of what to pass as `level`, coarsest first. No more are added,
+            and `error` is about the finest of them: it has no part for the bias.
+        statistic: `"mean"`, `"variance"`, `"std"`, or a number `a` for `mean + a * std`.
+        max_levels: The most to use. None goes on to 40 levels or 16,384 dimensions.
+        alpha: The rate in `bias ~ 2 ** (-alpha * level)`. None fits it.
+        pilot: About how many points a level begins with. They are part of the estimate.
+
+    >>> def f(level, x):  # ever more terms of the series of exp
+    ...     terms = torch.cat([torch.ones_like(x), x / torch.arange(1, level + 1)], 1).cumprod(1)
+    ...     return terms.sum(1), terms[:, :-1].sum(1)
+    >>> estimate = qmc.multilevel.mlmc(f, qmc.Sobol(1, seed=0), atol=1e-4, cost=lambda k: k + 1)
+    >>> round(float(estimate), 3)
+    1.718
+    """
+    check_callable("f", f)
+    goal = tolerance_goal(atol, rtol, max_evaluations)
+    ladder, chosen = Ladder(sampler, levels, max_levels, cost=cost), Statistic.checked(statistic)
+    pilot = _checks.integer("pilot", pilot, 4)
+    method = Hierarchy(
+        "mlmc",
+        lambda k: _Correction(f, ladder, k, chosen, pilot),
+        ladder,
+        chosen,
+        confidence,
+        alpha,
+    )
+    return Run(method, chunk_size=chunk_size, group=group, progress=progress).solve(goal)
+
+
+def tolerance_goal(atol: Tolerance, rtol: Tolerance, max_evaluations: int) -> Goal:
+    """A level can cost anything, so no tolerance is assumed."""
+    if atol is None and rtol is None:
+        raise TypeError("a tolerance is needed, got neither atol nor rtol; pass atol=1e-3, say")
+    return Goal.checked(None, atol, rtol, max_evaluations)
+
+
+class _Correction(Level):
+    def __init__(
+        self, f: LevelFunction, ladder: Ladder, position: int, statistic: Statistic, pilot: int
+    ) -> None:
+        level, sampler = ladder.names[position], ladder.sampler(position)
+        if statistic.spread and tied_points(sampler) > 1:
+            raise ValueError(
+                f"only the mean can be estimated from antithetic pairs, which level {level} has; "
+                "remove qmc.Antithetic"
+            )
+
+        def channels(x: Tensor, read: Read) -> list[Tensor]:
+            fine, coarse = pair("f", f(level, x), level, position == 0, read)
+            return [fine] if coarse is None else [fine - coarse, fine + coarse]
+
+        cost = ladder.cost("cost", position)
+        self.first = Term(channels, sampler, (position,), cost, pilot)
+        if statistic.spread and self.first.iid:
+            self.first.stream.order = 4
+
+    def row(self) -> dict[str, Any]:
+        points, cost = self.first.points, self.first.cost
+        return {"evaluations": points, "cost": cost, "spent": points * cost}

@@ -1,0 +1,177 @@
+"""What the estimators share: each is a sum of independent terms, grown where that pays most."""
+
+import abc
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from .. import _checks
+from .._integrate.floors import rounding_floor
+from .._integrate.goal import Goal
+from .._integrate.loop import Assessment, Method
+from .._integrate.moments import Array
+from ..criteria import Replications
+from ..criteria._base import t_quantile
+from ._allocation import doublings, optimal_counts
+from ._statistic import Statistic
+from ._term import Term, check_shapes
+
+_STEP = 64  # a step cuts the variance by at most this, so that a rough estimate cannot overshoot
+_MARGIN = 0.97  # aiming a little low saves a string of tiny steps
+_QMC_RATE = 2.5  # of the variance in N. It is hopeful: too few points cost only another step
+_UNSEEN_HITS = 3  # with the normal quantile, this gives the 4.6 / N that N points miss at 99%
+
+Counts = dict[Term, int]
+
+
+class Standing(NamedTuple):
+    """The sum so far. Outputs are flattened into the last axis."""
+
+    terms: list[Term]
+    value: Array
+    parts: Array  # (terms, outputs): what each adds to the statistic, to first order
+    noise: Array  # (terms, outputs): the variance of each part
+    excess: Array  # (terms, outputs): how much of that falls as 1 / N^2
+    factor: float  # from a standard error to a half-width
+    rounding: Array
+
+    @property
+    def standard_error(self) -> Array:
+        return np.sqrt(self.noise.sum(0))
+
+    @property
+    def sampling(self) -> Array:
+        return self.factor * self.standard_error
+
+
+class Sum(Method):
+    """Subclasses say which terms count at present, and which are to grow."""
+
+    def __init__(self, statistic: Statistic, confidence: float) -> None:
+        self.statistic = statistic
+        self.confidence = _checks.real("confidence", confidence, 0, 1, strict=True)
+        self.streams = []
+        self._known: list[Term] = []
+
+    @abc.abstractmethod
+    def terms(self) -> list[Term]:
+        """Those that make up the estimate. All have points."""
+
+    @abc.abstractmethod
+    def wanted(self, goal: Goal) -> Counts:
+        """The points of each replication that terms are to reach. New terms may be among them."""
+
+    def jumps(self, terms: list[Term]) -> Array:
+        """How far `(terms, outputs)` a term may jump in a region that its points have missed."""
+        blank = np.all([is_blank(term) for term in terms], 0)
+        return np.outer(np.arange(len(terms)) == 0, blank).astype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.streams[0].output_shape
+
+    def plan(self, goal: Goal, last: Assessment | None) -> list[int] | None:
+        counts = self.wanted(goal)
+        self._known += [term for term in counts if term not in self._known]
+        self.streams = [term.stream for term in self._known]
+        return [counts.get(term, 0) for term in self._known]
+
+    def assess(self, goal: Goal) -> Assessment:
+        check_shapes({stream.output_shape for stream in self.streams if stream.count})
+        self.now = now = self._standing(self.terms())
+        obstacle = None
+        if (now.rounding > 0.9 * self.allowed(goal, now.sampling)).any():
+            obstacle = (
+                "that tolerance is within the rounding of points or values with epsilon "
+                f"{max(term.stream.epsilon for term in now.terms):.2g}; use a wider dtype, such "
+                "as dtype=torch.float64, or loosen the tolerance"
+            )
+        error = now.sampling + now.rounding
+        return Assessment(now.value.reshape(self.shape), error.reshape(self.shape), obstacle)
+
+    def allowed(self, goal: Goal, doubt: Array | float = 0.0) -> Array:
+        """Each output's tolerance, were its value larger by `doubt`."""
+        return np.ravel(goal.allowed((np.abs(self.now.value) + doubt).reshape(self.shape)))
+
+    def value(self, last: Assessment) -> Tensor:
+        return self.statistic.tensor(self.now.terms).reshape(self.shape)
+
+    def _standing(self, terms: list[Term]) -> Standing:
+        values, noises, excess = map(
+            np.stack, zip(*map(self.statistic.figures, terms), strict=True)
+        )
+        total = values.sum(0)
+        reach = self._factor(terms, noises[..., 1, 1]) * np.sqrt(noises[..., 1, 1].sum(0))
+        slopes = self.statistic.slopes(total, reach)
+        noise = np.einsum("ka,tkab,kb->tk", slopes, noises, slopes).clip(0)
+        of_mean, of_variance = np.abs(slopes).T
+        jumps, points = self.jumps(terms), np.array([[term.points] for term in terms])
+        unseen = _UNSEEN_HITS * ((of_mean * jumps + of_variance * jumps**2) / points) ** 2
+        rounding = sum(rounding_floor(t.stream.moments, t.stream.epsilon)[:, 0] for t in terms)
+        return Standing(
+            terms,
+            self.statistic.of(total),
+            (values * slopes).sum(2),
+            noise + unseen,
+            excess * of_variance**2 + unseen,
+            self._factor(terms, noise),
+            rounding * (of_mean + 2 * of_variance * np.sqrt(total[:, 1].clip(0))),
+        )
+
+    def _factor(self, terms: list[Term], noise: Array) -> float:
+        """Student's quantile, with Welch's degrees of freedom for the worst output."""
+        freedom = np.array([[term.freedom] for term in terms])
+        shares = noise / np.maximum(noise.sum(0), np.finfo(np.float64).tiny)
+        welch = 1 / max((shares**2 / freedom).sum(0).max(), 1 / freedom.sum())
+        inflation = 1.0 if all(term.iid for term in terms) else Replications().inflation
+        return inflation * t_quantile(self.confidence, round(welch))
+
+    def grown(self, room: Array, goal: Goal) -> Counts:
+        """Counts that should bring each output's sampling error down to `room`, or towards it."""
+        now = self.now
+        short = now.sampling > room.clip(0)
+        if not short.any():
+            return {}
+        noise, iid = now.noise[:, short], all(term.iid for term in now.terms)
+        target = _MARGIN * (room[short].clip(0) / now.factor) ** 2
+        target = np.maximum(target, noise.sum(0) / (_STEP if iid else _STEP**2))
+        costs = np.array([term.cost for term in now.terms])
+        points = np.array([float(term.points) for term in now.terms])
+        if iid:
+            n, excess = points[:, None], now.excess[:, short]
+            variances = (noise - excess).clip(0) * n
+            best = optimal_counts(variances, costs[:, None], target, n, excess * n * (n - 1))
+            growth = best.max(1) / points
+        else:
+            rates = np.array([1.0 if term.iid else _QMC_RATE for term in now.terms])
+            growth = 2.0 ** np.array(doublings(noise, costs * points, rates, target))
+        return self._affordable(growth, goal)
+
+    def _affordable(self, growth: Array, goal: Goal) -> Counts:
+        """The counts after `growth`, or after as much of it as `max_evaluations` allows."""
+        streams = [term.stream for term in self.now.terms]
+        left = goal.max_evaluations - sum(stream.evaluations for stream in self.streams)
+        counts = [s.balanced(s.count * g) for s, g in zip(streams, growth, strict=True)]
+        extra = sum(s.evaluations * (n / s.count - 1) for s, n in zip(streams, counts, strict=True))
+        if extra > left:
+            counts = [
+                s.balanced(s.count + math.floor((n - s.count) * left / extra), up=False)
+                for s, n in zip(streams, counts, strict=True)
+            ]
+        return dict(zip(self.now.terms, counts, strict=True))
+
+
+def is_blank(term: Term) -> Array:
+    """Which outputs have been 0 at every point."""
+    return term.stream.moments.absolute[..., 0].sum(0) == 0
+
+
+def refuse_fixed_n(goal: Goal) -> None:
+    """Evaluations differ in cost here, so their number is no goal."""
+    if goal.n is not None:
+        raise ValueError(
+            f"a multilevel or multifidelity estimate cannot be refined to n={goal.n}, as its "
+            "evaluations differ in cost; give atol or rtol, and max_evaluations to cap the work"
+        )

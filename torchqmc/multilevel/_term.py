@@ -1,0 +1,128 @@
+"""A term of an estimator: a stream with its own randomisation, and what a point of it costs."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._integrate.moments import Array, sum_dtype
+from .._integrate.outputs import checked_output
+from .._integrate.points import balanced, tied_points
+from .._integrate.stream import Stream
+from .._kernels.hashing import derive
+from .._samplers.base import Sampler
+from ..criteria import CLT
+from ..criteria._replications import DEFAULT_COUNT
+
+_TERMS = 60  # the random stream that makes terms independent, though their samplers share a seed
+
+Read = Callable[[str, object], Tensor]
+Channels = Callable[[Tensor, Read], Sequence[Tensor]]
+
+
+class Term:
+    """The moments of `channels(x, read)`. Channel 0 is what the term adds to the estimate.
+
+    `read(name, values)` checks what a user's function returned, and widens it for the sums.
+
+    Args:
+        key: Tells this term's points from those of all others.
+        cost: Of one point. None measures it, in seconds.
+        first: About how many points to begin with, in all.
+        replications: For a QMC sampler that does not have its own.
+    """
+
+    def __init__(
+        self,
+        channels: Channels,
+        sampler: Sampler,
+        key: tuple[int, ...],
+        cost: float | None,
+        first: int,
+        *,
+        replications: int = DEFAULT_COUNT,
+    ) -> None:
+        sampler._require_randomized("an estimate with an error bar")
+        self.iid, self.given_cost, self._channels = CLT._fits(sampler), cost, channels
+        count = None if self.iid else own_replications(sampler) or replications
+        sampler = sampler._reseeded(derive(sampler.seed, _TERMS, *key), count)
+        self.stream = Stream(self._evaluate, sampler, replications=count, order=2)
+        least = balanced(sampler, tied_points(sampler) * (2 if self.iid else 1))
+        self.first = max(balanced(sampler, first // (count or 1), up=False), least)
+        self._dtype = sum_dtype(sampler.device)
+        self._timed, self._fastest = (0, 0.0), math.inf
+
+    def _evaluate(self, x: Tensor) -> Sequence[Tensor]:
+        rows, shapes = len(x), set()
+
+        def read(name: str, given: object) -> Tensor:
+            values = checked_output(name, given, rows)
+            shapes.add(tuple(values.shape[1:]))
+            check_shapes(shapes)
+            if values.is_floating_point():
+                self.stream.epsilon = max(self.stream.epsilon, torch.finfo(values.dtype).eps)
+            return values.to(self.stream.device, self._dtype)
+
+        return self._channels(x, read)
+
+    @property
+    def points(self) -> int:
+        """The points so far, over all replications."""
+        return self.stream.count * self.stream.replications
+
+    @property
+    def cost(self) -> float:
+        """Of one point. A measurement is the fastest step's, which leaves out the warm-up."""
+        if self.given_cost is not None:
+            return self.given_cost
+        points, seconds = self._timed
+        if self.points > points:
+            latest = (self.stream.seconds - seconds) / (self.points - points)
+            self._fastest = min(self._fastest, max(latest, 1e-12))
+            self._timed = (self.points, self.stream.seconds)
+        return self._fastest
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of `noise`."""
+        return (self.stream.moments.n if self.iid else self.stream.replications) - 1
+
+    def mean(self) -> Array:
+        """The means `(outputs, channels)`."""
+        return self.stream.moments.mean.mean(0)
+
+    def covariance(self) -> Array:
+        """That of one point's values, `(outputs, channels, channels)`."""
+        pooled = self.stream.moments.pooled()
+        return pooled.central(2)[0] * (pooled.n / (pooled.n - 1))
+
+    def noise(self) -> Array:
+        """The covariance `(outputs, channels, channels)` of `mean`."""
+        moments = self.stream.moments
+        return moments.central(2)[0] / (moments.n - 1) if self.iid else scatter(moments.mean)
+
+
+def scatter(replicates: Array) -> Array:
+    """The covariance of the mean of `(replications, outputs, channels)`."""
+    count = len(replicates)
+    deviations = replicates - replicates.mean(0)
+    return np.einsum("rka,rkb->kab", deviations, deviations) / (count * (count - 1))
+
+
+def own_replications(sampler: Sampler) -> int | None:
+    """The number that the user chose, if any."""
+    if sampler.replications is None:
+        return None
+    return _checks.integer("replications", sampler.replications, 2, hint="one gives no error bar")
+
+
+def check_shapes(shapes: set[tuple[int, ...]]) -> None:
+    """Refuse outputs that would broadcast against each other."""
+    if len(shapes) > 1:
+        raise ValueError(
+            "every level and model must give a point an output of the same shape, got "
+            f"{' and '.join(map(str, sorted(shapes)))}; return the same quantities from all"
+        )
