@@ -72,7 +72,7 @@ def pretend(target):
 
 def build(launch, target):
     """The compiled kernel that `launch` would run."""
-    options = launches.options(amd=TARGETS[target].backend == "hip")
+    options = launches.options(launch.registers, amd=TARGETS[target].backend == "hip")
     with pretend(target):
         return launch.kernel.warmup(0, *launch.arguments, grid=(1,), **options)
 

@@ -79,6 +79,7 @@ def test_shapes(kind, dim, start, n, tiles, device):
         ((11, 31), 11**4 * 31**4 - 400, 800),
         ((2**21 - 9, 2**21), 2**42 - 100, 200),
         ((2**21 - 9, 1025), (2**21 - 9) ** 2 - 100, 200),
+        ((2**30 - 1, 2), 2**30 - 101, 200),  # as large as Hammersley makes its first base
     ],
 )
 def test_halton_carries_into_the_third_digit(bases, start, n, device):
@@ -133,7 +134,7 @@ def test_offsets_past_two_to_the_32(kernel, device):
         launch = launches.gather(plan, torch.arange(n, device=device), 1, out)
     else:
         launch = range_launch(plan, 0, n, 1, out, tiles=1)
-    launch.kernel[(1,)](launch.programs - 1, *launch.arguments, **launches._OPTIONS)
+    launch.kernel[(1,)](launch.programs - 1, *launch.arguments, **launches.options())
     expected = reference.gather(host, torch.tensor([n - 1]), 1, torch.float32)[-1, 0]
     assert torch.equal(out[-dim:].cpu(), expected)
 
@@ -148,7 +149,7 @@ def convert(out, words, OUTPUT: tl.constexpr, LANES: tl.constexpr):
 def converted(words, output, dtype, device):
     out = torch.empty(len(words), dtype=dtype, device=device)
     lanes = min(len(words), 2**20 if device.type == "cpu" else 128)
-    convert[(len(words) // lanes,)](out, words.to(device), int(output), lanes, **launches._OPTIONS)
+    convert[(len(words) // lanes,)](out, words.to(device), int(output), lanes, **launches.options())
     return out.cpu()
 
 

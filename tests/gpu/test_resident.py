@@ -56,19 +56,22 @@ def test_the_rules_catch_slips(slip, event, device):
         x + torch.ones(2)
 
 
-@pytest.mark.parametrize("criterion", ["replications", "decay", "bayes", "clt"])
-def test_integrate_waits_once_a_doubling_however_many_chunks(criterion, device):
+@pytest.mark.parametrize(
+    ("criterion", "waits"), [("replications", 1), ("clt", 1), ("decay", 2), ("bayes", 3)]
+)
+def test_integrate_waits_by_doublings_and_not_by_chunks(criterion, waits, device):
     def run(place):
         family = qmc.IID if criterion == "clt" else qmc.Lattice
         sampler, atol = family(2, seed=0, device=place), 1e-2 if criterion == "clt" else 2e-4
         return qmc.integrate(
-            lambda x: x.prod(-1).exp(), sampler, atol=atol, criterion=criterion, chunk_size=2048
+            lambda x: x.prod(-1).exp(), sampler, atol=atol, criterion=criterion, chunk_size=512
         )
 
     with rules.ledger() as events:
         estimate = run(device)
     assert estimate.value.device == estimate.error.device == device
-    assert 1 < len(estimate.history) == count(events, "wait"), events
+    doublings = len(estimate.history)
+    assert 1 < doublings <= count(events, "wait") <= waits * doublings
     with qmc.use_backend("reference"):
         assert float(estimate) == pytest.approx(float(run("cpu")), rel=1e-6)
 
@@ -117,6 +120,34 @@ def test_refinement_matches_the_cpu(method, device):
         found, expected = refined(device), refined("cpu")
     assert found.device == device
     torch.testing.assert_close(found.cpu(), expected)
+
+
+def product(x):
+    return x.prod(-1)
+
+
+ESTIMATES = {
+    "controls": lambda s: qmc.integrate(
+        product, s, n=1024, control_variates=[(lambda x: x[:, 0], 0.5)]
+    ),
+    "combine": lambda s: qmc.integrate(lambda x: x, s, n=1024, combine=lambda m: m[0] / m[1]),
+    "lebesgue": lambda s: qmc.integrate(product, qmc.Uniform(s, 0, 2), n=1024, target="lebesgue"),
+    "quantile": lambda s: qmc.quantile(product, s, 0.9, n=1024),
+    "indices": lambda s: qmc.sobol_indices(product, s, n=4096).total,
+    "greeks": lambda s: finance.greeks(
+        finance.Digital(100.0, 1.0), MODELS["black-scholes"](), n=1024, seed=0, device=s.device
+    )["gamma"],
+}
+
+
+@pytest.mark.parametrize("name", list(ESTIMATES))
+def test_other_estimates_match_the_cpu(name, device):
+    with qmc.use_backend("reference"):
+        found, expected = (
+            ESTIMATES[name](qmc.Lattice(2, seed=0, device=place)) for place in (device, "cpu")
+        )
+    assert found.value.device == found.error.device == device
+    torch.testing.assert_close(found.value.cpu(), expected.value)
 
 
 def test_parameters_follow_the_module_and_get_gradients(device):

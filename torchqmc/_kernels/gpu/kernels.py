@@ -21,12 +21,13 @@ from .words import (
     HALTON,
     HASH,
     OWEN,
+    halton_start,
     halton_terms,
     hash_offset,
     load_word,
-    mix,
     moved,
-    owen,
+    scramble,
+    scramble_keys,
 )
 
 _INDEX_MASK = tl.constexpr(2**INDEX_BITS - 1)
@@ -86,7 +87,6 @@ def linear_range(
     Tiles are aligned in the index and dealt to chunks in turn, so a program's lie `2**stride_bits`
     apart. With two chunks or more they share their parity, which keeps `low` fixed in Gray order.
     """
-    xor: tl.constexpr = KIND <= OWEN
     zero = tl.full((), 0, tl.int64)
     block, stride = (zero + 1) << block_bits, (zero + 1) << stride_bits
     chunks = (stride >> block_bits) // STEPS
@@ -99,24 +99,17 @@ def linear_range(
     high, low = load_word(keys), tl.full((STEPS, LANES), 0, tl.uint64)
     if KIND == HASH:
         high, low = high + hash_offset(first + row), low + hash_offset(step)
-        k1 = load_word(keys + dim)
     else:
         code, reach = _code(first + row, gray), (first | (tile - 1)) & table_mask
-        high = moved(high, table, dim, zero, code, zero, reach, xor)
+        high = moved(high, table, dim, zero, code, zero, reach, KIND <= OWEN)
         bit, reach = tl.maximum(block_bits - gray, 0), (tile - 1) & table_mask
-        low = moved(low, table, dim, code, code ^ _code(step, gray), bit, reach, xor)
-    if KIND == OWEN:
-        k1, k2, k3 = load_word(keys + dim), load_word(keys + 2 * dim), load_word(keys + 3 * dim)
+        low = moved(low, table, dim, code, code ^ _code(step, gray), bit, reach, KIND <= OWEN)
+    k1, k2, k3 = scramble_keys(keys, dim, KIND)
     out += (replication * n + first - start) * dim
     cell = cell + step * dim
     offset = (tl.where(row < block, row, tile) + step).to(tl.int32)
-    bit = stride_bits - gray
     while first < stop:
-        word = low ^ high if xor else low + high
-        if KIND == OWEN:
-            word = owen(word, k1, k2, k3)
-        if KIND == HASH:
-            word = mix(word, k1)
+        word = scramble(low ^ high if KIND <= OWEN else low + high, k1, k2, k3, KIND)
         lowest, limit = tl.maximum(start - first, 0), tl.minimum(stop - first, tile)
         inside = (offset >= lowest.to(tl.int32)) & (offset < limit.to(tl.int32))
         tl.store(out + cell, to_floats(word, OUTPUT, out.dtype.element_ty), mask=inside)
@@ -124,9 +117,17 @@ def linear_range(
             high += hash_offset(stride)
         else:
             old, new = _code(first, gray), _code(first + stride, gray)
-            high = moved(high, table, dim, old, new, bit, (old ^ new) & table_mask, xor)
-        out += stride * dim
-        first += stride
+            reach = (old ^ new) & table_mask
+            high = moved(high, table, dim, old, new, stride_bits - gray, reach, KIND <= OWEN)
+        out, first = out + stride * dim, first + stride
+
+
+@triton.jit
+def _radix(radices: tl.tensor, dim: tl.tensor) -> tuple[tl.tensor, ...]:
+    """A column of `halton.Digits.radices`."""
+    radix, places = tl.load(radices).to(tl.uint32), tl.load(radices + dim)
+    magic, shift = tl.load(radices + 2 * dim), tl.load(radices + 3 * dim)
+    return radix, places, magic.to(tl.uint32), shift.to(tl.uint32), tl.load(radices + 4 * dim)
 
 
 @_kernel
@@ -160,26 +161,12 @@ def halton_range(
     replication, chunk, cell, row, column = _locate(program, dim, block, chunks, LANES)
     table += replication * table_stride + column
     keys += replication * keys_stride + column
-    radices += column
-    radix, places = load_word(radices), tl.load(radices + dim)
-    magic, shift = tl.load(radices + 2 * dim).to(tl.uint32), tl.load(radices + 3 * dim)
-    terms += replication * terms_stride + tl.load(radices + 4 * dim)
-    base, listed = load_word(keys + dim), (places > 1).to(tl.uint32)
+    radix, places, magic, shift, begin = _radix(radices + column, dim)
+    terms, listed = terms + replication * terms_stride + begin, (places > 1).to(tl.uint32)
     index = (start + chunk * span + row).to(tl.uint64)
-    rest = index // radix
-    top = rest // radix
-    low, middle = (index - rest * radix).to(tl.uint32), rest - top * radix
-    affine, weight = load_word(table + 2 * dim), tl.where(places > 1, 0, load_word(table + 3 * dim))
-    a, c, unit = (
-        affine >> 32,
-        affine & 0xFFFFFFFF,
-        tl.where(places > 1, 0, load_word(keys + 2 * dim)),
+    low, middle, digit, a, unit, weight, before, after = halton_start(
+        table, keys, dim, rows, index, radix.to(tl.uint64), places
     )
-    origin = load_word(keys) - c * weight
-    before = origin + halton_terms(table, dim, rows, base, top, 2 * places)
-    after = origin + halton_terms(table, dim, rows, base, top + 1, 2 * places)
-    digit, a = ((a * middle + c) % base).to(tl.uint32), a.to(tl.uint32)
-    radix, middle, shift = radix.to(tl.uint32), middle.to(tl.uint32), shift.to(tl.uint32)
     step = (tl.arange(0, STEPS)[:, None] * block).to(tl.uint32)
     out += (replication * n + chunk * span) * dim
     cell = cell + step.to(tl.int64) * dim
@@ -196,8 +183,7 @@ def halton_range(
         word += load_word(terms + first * listed) + load_word(terms + (radix + second) * listed)
         values = to_floats(word, OUTPUT, out.dtype.element_ty)
         tl.store(out + cell, values, mask=offset.to(tl.int32) < left)
-        out += (block * STEPS).to(tl.int64) * dim
-        done += block * STEPS
+        out, done = out + (block * STEPS).to(tl.int64) * dim, done + block * STEPS
 
 
 @_kernel
@@ -233,7 +219,8 @@ def gather(
         word += (index.to(tl.uint64) - rest * base) * load_word(keys + 2 * dim)
         word += halton_terms(table, dim, rows, base, rest, tl.full((LANES,), 1, tl.int64))
     elif kind == HASH:
-        word = mix(word + hash_offset(index), load_word(keys + dim))
+        k1, k2, k3 = scramble_keys(keys, dim, HASH)
+        word = scramble(word + hash_offset(index), k1, k2, k3, HASH)
     else:
         code = _code(index, (kind == GRAY_ADD).to(tl.int64))
         reach = tl.minimum(tl.max(code), ((zero + 1) << rows) - 1)
@@ -242,6 +229,6 @@ def gather(
         else:
             word = moved(word, table, dim, zero, code, zero, reach, True)
         if kind == OWEN:
-            k1, k2, k3 = load_word(keys + dim), load_word(keys + 2 * dim), load_word(keys + 3 * dim)
-            word = owen(word, k1, k2, k3)
+            k1, k2, k3 = scramble_keys(keys, dim, OWEN)
+            word = scramble(word, k1, k2, k3, OWEN)
     tl.store(out + cell, to_floats(word, output, out.dtype.element_ty), mask=cell < size)

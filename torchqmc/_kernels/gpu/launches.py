@@ -10,18 +10,18 @@ from ..plan import INDEX_BITS, Kind, Output, Plan
 from . import kernels
 from .halton import Digits
 
+Options = dict[str, Any]
+
 LANES = 128
 MAX_STEPS = 256  # for one program: enough to hide its start-up, few enough to balance the load
 MIN_PROGRAMS = 512  # a few for each multiprocessor of a large GPU
 MAX_GRID = 2**23  # AMD counts the threads of a grid in 32 bits
 
 
-def options(amd: bool) -> dict[str, Any]:
+def options(registers: int | None = None, amd: bool = torch.version.hip is not None) -> Options:
     """One lane to a thread, and no contraction, so that every kernel rounds a normal alike."""
-    return {"num_warps": 2 if amd else 4, "enable_fp_fusion": False}
-
-
-_OPTIONS = options(amd=torch.version.hip is not None)
+    limit = {} if amd or registers is None else {"maxnreg": registers}
+    return {"num_warps": 2 if amd else 4, "enable_fp_fusion": False, **limit}
 
 
 class Launch(NamedTuple):
@@ -30,12 +30,13 @@ class Launch(NamedTuple):
     kernel: Any
     programs: int
     arguments: tuple[Any, ...]
+    registers: int | None = None
 
     def run(self) -> None:
         """Queue the programs on the current stream of the current device."""
         for first in range(0, self.programs, MAX_GRID):
             grid = (min(self.programs - first, MAX_GRID),)
-            self.kernel[grid](first, *self.arguments, **_OPTIONS)
+            self.kernel[grid](first, *self.arguments, **options(self.registers))
 
 
 def linear_range(
@@ -79,7 +80,9 @@ def halton_range(
     tables = (plan.table.shape[1], digits.radices, digits.terms, digits.terms.shape[1])
     constants = (int(output), LANES, steps)
     arguments = (*_common(plan, out), start, n, *tables, block, span, chunks, *constants)
-    return Launch(kernels.halton_range, width * chunks, arguments)
+    # Given no limit, NVIDIA's assembler aims lower than normals need, and spills.
+    registers = 128 if output == Output.NORMAL else None
+    return Launch(kernels.halton_range, width * chunks, arguments, registers)
 
 
 def gather(plan: Plan, indices: Tensor, output: int, out: Tensor) -> Launch:

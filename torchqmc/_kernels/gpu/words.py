@@ -57,8 +57,27 @@ def moved(
 
 
 @triton.jit
-def owen(word: tl.tensor, k1: tl.tensor, k2: tl.tensor, k3: tl.tensor) -> tl.tensor:
-    """The scramble of an OWEN plan."""
+def scramble_keys(keys: tl.tensor, dim: tl.tensor, kind: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """The keys after the first. For those that `kind` lacks, the first stands in, unused."""
+    later = dim if kind == OWEN else 0
+    second = dim if kind == HASH else later
+    return load_word(keys + second), load_word(keys + 2 * later), load_word(keys + 3 * later)
+
+
+@triton.jit
+def scramble(
+    word: tl.tensor, k1: tl.tensor, k2: tl.tensor, k3: tl.tensor, kind: tl.constexpr
+) -> tl.tensor:
+    """The step that is not linear in the index."""
+    if kind == OWEN:
+        word = _owen(word, k1, k2, k3)
+    if kind == HASH:
+        word = _mix(word, k1)
+    return word
+
+
+@triton.jit
+def _owen(word: tl.tensor, k1: tl.tensor, k2: tl.tensor, k3: tl.tensor) -> tl.tensor:
     x = word * k1 + k2
     x = (x ^ (x * _OWEN_A)) + k3
     x ^= x * _OWEN_B
@@ -78,8 +97,7 @@ def _reverse(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def mix(word: tl.tensor, k1: tl.tensor) -> tl.tensor:
-    """The scramble of a HASH plan."""
+def _mix(word: tl.tensor, k1: tl.tensor) -> tl.tensor:
     x = ((word ^ (word >> 30)) * _MIX_A) ^ k1
     x = (x ^ (x >> 27)) * _MIX_B
     return x ^ (x >> 31)
@@ -106,3 +124,32 @@ def halton_terms(
         total += ((a * (rest - higher * base) + c) % base - c) * weight
         rest, row = higher, row + 2
     return total
+
+
+@triton.jit
+def halton_start(
+    table: tl.tensor,
+    keys: tl.tensor,
+    dim: tl.tensor,
+    rows: tl.tensor,
+    index: tl.tensor,
+    radix: tl.tensor,
+    places: tl.tensor,
+) -> tuple[tl.tensor, ...]:
+    """What a lane needs to walk on from `index` in a radix of `places` places.
+
+    These are the two low digits; the second one permuted, and its factor; what a unit of each
+    adds, or zero if they are looked up; and the rest of the word, before and after a carry into it.
+    """
+    base, affine = load_word(keys + dim), load_word(table + 2 * dim)
+    rest = index // radix
+    top = rest // radix
+    low, middle = (index - rest * radix).to(tl.uint32), rest - top * radix
+    a, c = affine >> 32, affine & 0xFFFFFFFF
+    digit = ((a * middle + c) % base).to(tl.uint32)
+    unit = tl.where(places > 1, 0, load_word(keys + 2 * dim))
+    weight = tl.where(places > 1, 0, load_word(table + 3 * dim))
+    origin = load_word(keys) - c * weight
+    before = origin + halton_terms(table, dim, rows, base, top, 2 * places)
+    after = origin + halton_terms(table, dim, rows, base, top + 1, 2 * places)
+    return low, middle.to(tl.uint32), digit, a.to(tl.uint32), unit, weight, before, after
