@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._integrate.moments import Array
+from ._term import ratio
 
 _SWEEPS = 50
 
@@ -25,8 +26,8 @@ def optimal_counts(
             slope = variances + excess * (2 * counts - 1) / (counts - 1) ** 2
         shares = np.sqrt(slope / costs)
         free &= shares > 0
-        held = _ratio(level * ~free, counts).sum(0)
-        scale = _ratio(_ratio(level * free, shares).sum(0), target - held)
+        held = ratio(level * ~free, counts).sum(0)
+        scale = ratio(ratio(level * free, shares).sum(0), target - held)
         before, counts = counts, np.maximum(scale * shares, least)
         was_free, free = free, counts > least
         if (free == was_free).all() and np.allclose(counts, before, rtol=1e-9):
@@ -47,7 +48,3 @@ def doublings(noise: Array, spent: Array, rates: Array, target: Array) -> list[i
         spent[best] *= 2
         times[best] += 1
     return times
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

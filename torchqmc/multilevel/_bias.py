@@ -7,7 +7,7 @@ import numpy as np
 
 from .._integrate.moments import Array
 
-_SLOWEST, _USUAL, _FASTEST = 0.1, 0.5, 3.0  # halvings of the correction from level to level
+_SLOWEST, _USUAL, _FASTEST = 0.1, 0.5, 2.0  # halvings of the correction from level to level
 _MISFIT = 0.1  # how far, in bits, the finest correction may lie from a geometric sequence
 _LAST = 3  # corrections to extrapolate from: a single one can be small by accident
 

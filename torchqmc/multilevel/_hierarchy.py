@@ -79,7 +79,7 @@ class Hierarchy(Sum):
             term = level.terms()[0]
             moments, blank = term.stream.moments, is_blank(term)
             height = np.where(blank, height, (moments.high.max(0) - moments.low.min(0))[:, 0])
-            jumps[terms.index(term)] = height * blank
+            jumps[terms.index(term)] += height * blank
         return jumps
 
     def assess(self, goal: Goal) -> Assessment:

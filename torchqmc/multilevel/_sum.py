@@ -66,7 +66,9 @@ class Sum(Method):
     def jumps(self, terms: list[Term]) -> Array:
         """How far `(terms, outputs)` a term may jump in a region that its points have missed."""
         blank = np.all([is_blank(term) for term in terms], 0)
-        return np.outer(np.arange(len(terms)) == 0, blank).astype(np.float64)
+        jumps = np.stack([np.broadcast_to(term.jump, blank.shape) for term in terms])
+        jumps[0] += blank
+        return jumps
 
     @property
     def shape(self) -> tuple[int, ...]:

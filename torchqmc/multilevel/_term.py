@@ -42,7 +42,6 @@ class Term:
         key: tuple[int, ...],
         cost: float | None,
         first: int,
-        *,
         replications: int = DEFAULT_COUNT,
     ) -> None:
         sampler._require_randomized("an estimate with an error bar")
@@ -53,6 +52,7 @@ class Term:
         least = balanced(sampler, tied_points(sampler) * (2 if self.iid else 1))
         self.first = max(balanced(sampler, first // (count or 1), up=False), least)
         self._dtype = sum_dtype(sampler.device)
+        self.jump: Array | float = 0.0  # by how much rare values may differ from those seen
         self._timed, self._fastest = (0, 0.0), math.inf
 
     def _evaluate(self, x: Tensor) -> Sequence[Tensor]:
@@ -110,6 +110,11 @@ def scatter(replicates: Array) -> Array:
     count = len(replicates)
     deviations = replicates - replicates.mean(0)
     return np.einsum("rka,rkb->kab", deviations, deviations) / (count * (count - 1))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """`top / bottom`, or 0 where `bottom` is not positive."""
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
 def own_replications(sampler: Sampler) -> int | None:
