@@ -126,6 +126,10 @@ def product(x):
     return x.prod(-1)
 
 
+def halving(level, x):
+    return product(x) * (1 + 0.5**level), product(x) * (1 + 0.5 ** (level - 1))
+
+
 ESTIMATES = {
     "controls": lambda s: qmc.integrate(
         product, s, n=1024, control_variates=[(lambda x: x[:, 0], 0.5)]
@@ -134,6 +138,10 @@ ESTIMATES = {
     "lebesgue": lambda s: qmc.integrate(product, qmc.Uniform(s, 0, 2), n=1024, target="lebesgue"),
     "quantile": lambda s: qmc.quantile(product, s, 0.9, n=1024),
     "indices": lambda s: qmc.sobol_indices(product, s, n=4096).total,
+    "mlmc": lambda s: qmc.multilevel.mlmc(halving, s, atol=0.05, cost=lambda level: 2**level),
+    "mfmc": lambda s: qmc.multilevel.mfmc(
+        [lambda x: product(x).exp(), product], [1, 0.01], s, budget=2000
+    ),
     "greeks": lambda s: finance.greeks(
         finance.Digital(100.0, 1.0), MODELS["black-scholes"](), n=1024, seed=0, device=s.device
     )["gamma"],
