@@ -32,7 +32,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="use few paths and steps")
     parser.add_argument("--device", default="cpu")
     args = parser.parse_args()
-    paths, steps, rounds = (2**10, 4, 2) if args.quick else (2**12, 16, 6)
+    paths, steps, rounds = (2**10, 3, 1) if args.quick else (2**12, 16, 6)
     quotes = smile(TRUTH, n=8 * paths, steps=steps, seed=1, device=args.device)
 
     start = [-2.5, -3.0, -1.0, -0.3]

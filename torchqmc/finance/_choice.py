@@ -31,6 +31,7 @@ SamplerClass = Callable[..., Sampler]
 
 _STREAM = 50
 _CONTINUOUS_FACTOR = 2  # a bridge freezes the volatility, which takes shorter steps
+_COARSENING = 8  # of the default steps, for the first of several levels
 
 
 def check_model(model: object) -> None:
@@ -73,8 +74,9 @@ def prepare(
     seed: Seed,
     dtype: torch.dtype | None,
     device: Device,
+    coarse: bool = False,
 ) -> Setup:
-    """Check the arguments, and place the contract and the model on their grid."""
+    """Check the arguments, and place the contract and the model on their grid, or a coarse one."""
     if not isinstance(contract, Contract):
         raise TypeError(f"contract must be one such as European(100.0, 1.0), got {contract!r}")
     check_model(model)
@@ -87,6 +89,8 @@ def prepare(
         still = 0 * model.volatility if isinstance(model, BlackScholes) else 0.0
         model = BlackScholes(model.spot.expand(model._shape), still, model.rate, model.dividend)
         on_host = model._on_host()
+    if coarse and steps is None:
+        steps = math.ceil(on_host._default_steps(contract.maturity) / _COARSENING)
     grid = grid_for(contract._dates, contract.maturity, contract._continuous, on_host, steps, like)
     on_host._check_grid(grid)
     placed = contract._placed(like), model._placed(like)
@@ -114,8 +118,8 @@ def observes_steps(model: Model, continuous: bool) -> bool:
     return continuous or not model._two_factor
 
 
-def choose(setup: Setup, variance_reduction: bool) -> Method:
-    """The best method for a contract under a model, or the plainest one."""
+def choose(setup: Setup, variance_reduction: bool, coupled: bool = False) -> Method:
+    """The best method, or the plainest one. If `coupled`, fine and coarse paths will share it."""
     _checks.choice("variance_reduction", variance_reduction, (True, False))
     contract = setup.contract
     jumps = _probe(setup) if isinstance(contract, PathPayoff) else bool(contract._jumps)
@@ -123,6 +127,9 @@ def choose(setup: Setup, variance_reduction: bool) -> Method:
         return Plain(setup)
     if isinstance(contract, Bermudan):
         return Exercise(setup, variance_reduction)
+    # Smoothing that acts on single steps pulls a fine and a coarse path apart.
+    if coupled and not jumps and observes_steps(setup.model, contract._continuous):
+        return Plain(setup)
     if variance_reduction and (smooth := _smoothing(contract, setup.model)) is not None:
         with contextlib.suppress(NoDirection):
             return smooth(setup)

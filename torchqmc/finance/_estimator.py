@@ -184,12 +184,12 @@ class Estimator:
             goal
         )
 
-    def notes(self) -> tuple[str, ...]:
+    def notes(self, on_steps: str | None = None) -> tuple[str, ...]:
         """What was chosen, and what the error leaves out."""
         notes = [f"method: {', '.join(dict.fromkeys(self._choices))}"]
         if not self.setup.model._exact:
             steps, scheme = sum(self.setup.grid.substeps), self.setup.model._scheme
-            notes.append(f"the bias of {steps} {scheme} steps is not included in error")
+            notes.append(on_steps or f"the bias of {steps} {scheme} steps is not included in error")
         return (*notes, *self.method.notes)
 
 

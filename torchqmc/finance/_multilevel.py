@@ -4,13 +4,18 @@ import functools
 
 from torch import Tensor
 
+from .._integrate import Estimate
+from .._integrate.goal import Goal
 from .._samplers.base import Sampler
+from ..multilevel import mlmc
 from . import _normal
 from ._choice import observes_steps
-from ._estimator import Estimator, full_precision
+from ._estimator import Estimator, Options, finished, full_precision
 from ._noise import Focus, Noise
+from ._parameters import host
 
 _KEYS = 16  # the key of level 0's points, above those of the pilots
+_PILOT = 1024  # fewer paths would mostly pay the overhead of a loop over steps
 
 
 class Levels:
@@ -67,3 +72,29 @@ def _paired(normals: Tensor, count: int) -> Tensor:
         return normals
     last = normals[len(normals) - 2 * count :]
     return (last[::2] + last[1::2]) * _normal.ROOT_HALF
+
+
+def solve(coarsest: Estimator, goal: Goal, options: Options) -> Estimate:
+    """Add levels above `coarsest` until the bias and the sampling error together fit `goal`."""
+    if goal.n is not None or options.criterion is not None:
+        raise ValueError(
+            f"multilevel=True chooses its own counts and intervals, got n={goal.n} and "
+            f"criterion={options.criterion!r}; give only atol or rtol"
+        )
+    levels = Levels(coarsest)
+    estimate = mlmc(
+        levels,
+        levels.sampler,
+        atol=host(goal.atol),
+        rtol=host(goal.rtol),
+        cost=levels.cost,
+        pilot=_PILOT,
+        confidence=options.confidence,
+        max_evaluations=goal.max_evaluations,
+        chunk_size=options.chunk_size,
+        group=options.group,
+        progress=options.progress,
+    )
+    steps, scheme = sum(coarsest.setup.grid.substeps), coarsest.setup.model._scheme
+    note = f"level 0 takes {steps} {scheme} steps, and each further level twice as many"
+    return finished(estimate, coarsest.notes(note), coarsest.setup.grid.like)

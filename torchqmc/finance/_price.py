@@ -13,12 +13,13 @@ from .._integrate.goal import Goal, Tolerance
 from .._samplers import Sobol
 from .._samplers.family import Device
 from .._samplers.state import Seed
+from . import _multilevel
 from ._choice import SamplerClass, check_model, choose, grid_for, normal_source, placement, prepare
 from ._contracts import Contract
 from ._estimator import Estimator, Options, finished, full_precision
 from ._grid import Dates, checked_dates, checked_maturity
 from ._method import Setup
-from ._models import Model
+from ._models import BlackScholes, Model
 from ._noise import Focus, Layout
 from ._path_payoff import prices_on_dates
 
@@ -48,6 +49,7 @@ def price(
 
     `value` carries gradients to every parameter that requires them, and a derivative that would be
     wrong raises an error instead. `notes` say what was chosen, and what `error` leaves out.
+    Arguments that are not listed here are as for `integrate`.
 
     Args:
         contract: What is paid.
@@ -58,16 +60,10 @@ def price(
         steps: No time step is longer than `maturity / steps`. By default the model chooses.
         sampler: Called as `sampler(dim, seed=..., dtype=..., device=...)`.
         variance_reduction: False samples the payoff as it is written.
-        multilevel: Halve the steps, from `steps` on, until their bias fits in `atol` too.
+        multilevel: Halve the steps, from `steps` on, until their bias fits in the tolerance too.
         seed: Decides the points, and those of any pilot.
         dtype: float64 by default, or float32.
         device: By default that of the parameters.
-        confidence: As in `integrate`.
-        criterion: As in `integrate`.
-        max_evaluations: As in `integrate`.
-        chunk_size: As in `integrate`.
-        group: As in `integrate`.
-        progress: As in `integrate`.
 
     >>> fin = qmc.finance
     >>> asian = fin.Asian(120.0, 1.0, 52, average="trapezoid")
@@ -78,9 +74,13 @@ def price(
     goal = Goal.checked(n, atol, rtol, max_evaluations)
     options = Options(confidence, criterion, chunk_size, group, progress)
     _checks.choice("multilevel", multilevel, (True, False))
-    setup = prepare(contract, model, steps, sampler, seed, dtype, device)
-    estimator = tuned(setup, variance_reduction)
+    if multilevel and isinstance(model, BlackScholes):
+        raise ValueError("multilevel=True is for time-stepped models; BlackScholes has no bias")
+    setup = prepare(contract, model, steps, sampler, seed, dtype, device, coarse=multilevel)
+    estimator = tuned(setup, variance_reduction, coupled=multilevel)
     planning = time.perf_counter() - began
+    if multilevel and not setup.model._exact:
+        return after(_multilevel.solve(estimator, goal, options), planning)
     estimate = estimator.solve(estimator, goal, options, graph=_is_trained(setup))
     return finished(after(estimate, planning), estimator.notes(), setup.grid.like)
 
@@ -92,12 +92,12 @@ def _is_trained(setup: Setup) -> bool:
     return live and torch.is_grad_enabled()
 
 
-def tuned(setup: Setup, variance_reduction: bool) -> Estimator:
+def tuned(setup: Setup, variance_reduction: bool, coupled: bool = False) -> Estimator:
     """The estimator of a price, fitted on its pilots."""
     with full_precision(setup.grid.like):
-        estimator = Estimator(setup, choose(setup, variance_reduction))
+        estimator = Estimator(setup, choose(setup, variance_reduction, coupled))
         if variance_reduction:
-            estimator.tune()
+            estimator.tune(drift=not coupled)
     return estimator
 
 
