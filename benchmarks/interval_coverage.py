@@ -77,14 +77,14 @@ def default_rows(seeds, device):
 
 
 def other_rows(seeds, device):
-    cases = [("decay", "Sobol'", 2), ("decay", "lattice", 2), ("bayes", "Sobol'", 5)]
-    for name, family, share in [*cases, ("bayes", "lattice", 5), ("clt", "IID", 1)]:
+    cases = [("decay", "Sobol'", 4), ("decay", "lattice", 4), ("bayes", "Sobol'", 10)]
+    for name, family, share in [*cases, ("bayes", "lattice", 10), ("clt", "IID", 2)]:
         run = histories(family, name, 2**14 if name == "bayes" else 2**15, seeds // share, device)
         yield row(name, family, seeds // share, stopped(run, tolerances(run[2]))[0].min(0))
     atol = 0.1 * outputs(qmc.Sobol(3, seed=0, dtype=torch.float64)(2**14)).std(0)
-    runs = estimates("IID", seeds // 5, device, criterion="guaranteed", atol=atol)
+    runs = estimates("IID", seeds // 10, device, criterion="guaranteed", atol=atol)
     covered = [np.abs(e.value.cpu().numpy() - TRUTH) <= e.error.cpu().numpy() for e in runs]
-    yield row("guaranteed", "IID", seeds // 5, np.mean(covered, 0))
+    yield row("guaranteed", "IID", seeds // 10, np.mean(covered, 0))
 
 
 def rows(seeds, device):

@@ -25,6 +25,11 @@ class Closure:
         self._found: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
         self._inner: dict[Edge, Tensor | None] = {}  # results of earlier operations
 
+    @property
+    def has_history(self) -> bool:
+        """Whether the integrand's graph runs on into an older one, which must not be freed."""
+        return bool(self._inner)
+
     def tensors(self) -> list[Tensor]:
         """All that have been found and still exist."""
         return list(self._found.values())

@@ -149,9 +149,11 @@ class _Sweep:
                 symmetric = self.of_covariance + self.of_covariance.mT
                 weight = weight + (symmetric @ (values - self.mean)[..., None])[..., 0]
             weight = (weight / self.n).expand_as(values)
+            # A compiled integrand can refuse to retain its graph, so that is not asked idly.
+            retain = self.create_graph or self.stream.closure.has_history
             with _cut_at(self.inputs):
                 parts = torch.autograd.grad(
-                    values, self.inputs, weight, True, self.create_graph, allow_unused=True
+                    values, self.inputs, weight, retain, self.create_graph, allow_unused=True
                 )
             for k, (before, part) in enumerate(zip(self.gradients, parts, strict=True)):
                 if part is not None:

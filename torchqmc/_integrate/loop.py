@@ -83,6 +83,7 @@ class Run:
         self.history: list[Step] = []
         self.seconds = 0.0
         self._last: Assessment | None = None
+        self._unfinished: list[tuple[Stream, int]] = []
 
     @property
     def evaluations(self) -> int:
@@ -114,8 +115,7 @@ class Run:
 
     def _work(self, goal: Goal, bar: Progress) -> str | None:
         """Returns why the goal was not met, or None."""
-        if self.history:
-            self._last = self.method.assess(goal)
+        self._catch_up(goal, bar)
         while True:
             last = self._last
             if last is not None and goal.n is None:
@@ -123,13 +123,7 @@ class Run:
                     return None
                 if last.obstacle is not None:
                     return last.obstacle
-            counts = self.method.plan(goal, last) or []
-            steps = [
-                (s, n) for s, n in zip(self.method.streams, counts, strict=False) if n > s.count
-            ]
-            total = self.evaluations + sum(
-                (n - s.count) * s.replications * s.cost for s, n in steps
-            )
+            steps, total = self._planned(goal)
             if last is None and total > goal.max_evaluations:
                 raise ValueError(
                     f"max_evaluations must be at least {total} for a first estimate, got "
@@ -140,11 +134,30 @@ class Run:
             bar.plan(self.evaluations, total, _standing(goal, last))
             self._step(steps, goal, bar)
 
+    def _planned(self, goal: Goal) -> tuple[list[tuple[Stream, int]], int]:
+        """The streams that are to grow, with their counts, and the evaluations then in all."""
+        counts = self.method.plan(goal, self._last) or []
+        steps = [(s, n) for s, n in zip(self.method.streams, counts, strict=False) if n > s.count]
+        more = sum((n - s.count) * s.replications * s.cost for s, n in steps)
+        return steps, self.evaluations + more
+
+    def _catch_up(self, goal: Goal, bar: Progress) -> None:
+        """Assess what earlier calls left, for a new goal."""
+        if self._unfinished:  # an interrupted step of several streams is completed as planned
+            self._step(self._unfinished, goal, bar)
+        elif self.history and self.history[-1].evaluations == self.evaluations:
+            self._last = self.method.assess(goal)
+        elif self.evaluations:  # the interrupt came between a step and its assessment
+            self._step([], goal, bar)
+
     def _step(self, steps: list[tuple[Stream, int]], goal: Goal, bar: Progress) -> None:
+        self._unfinished = steps if len(steps) > 1 else []
         for stream, count in steps:
             stream.ranks, stream.chunk_size = self.ranks, self.chunk_size
-            stream.extend(count, bar.advance)
+            if count > stream.count:
+                stream.extend(count, bar.advance)
         self._last = last = self.method.assess(goal)
+        self._unfinished = []
         value, error = (torch.from_numpy(np.array(part, np.float64)) for part in last[:2])
         self.history.append(Step(self.evaluations, value, error, self._elapsed()))
 
@@ -153,22 +166,21 @@ class Run:
         return self.seconds
 
     def _estimate(self, goal: Goal, converged: bool) -> Estimate:
-        method = self.method
-        if self.history:  # an interrupt may have come between a step and its assessment
-            last = self._last if converged and self._last else method.assess(goal)
-            value, error = method.value(last), to_device(last.error, self.device)
-        else:
-            value, error = to_device(np.nan, self.device), to_device(np.inf, self.device)
+        method, last = self.method, self._last or Assessment(np.array(np.nan), np.array(np.inf))
+        # After an interrupt the streams can be ahead of the assessment, so they give no gradients.
+        current = bool(self.history) and self.history[-1].evaluations == self.evaluations
+        current = current and self._last is not None
+        value = method.value(last) if current else to_device(last.value, self.device)
         return Estimate(
             value=value,
-            error=error,
+            error=to_device(last.error, self.device),
             evaluations=self.evaluations,
             converged=converged,
             history=tuple(self.history),
             seconds=self._elapsed(),
             confidence=method.confidence,
             method=method.name,
-            **(method.details() if self.history else {}),
+            **(method.details() if current else {}),
             _refine=self.solve,
             _goal=goal,
             _state=stored.snapshot(self),

@@ -6,7 +6,6 @@ such as `f` and its controls or a fine and a coarse level, and have cross moment
 that order. The centre stays near the mean, so nothing cancels.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +16,17 @@ from torch import Tensor
 Array = NDArray[np.float64]
 
 
-@functools.cache
 def sum_dtype(device: torch.device) -> torch.dtype:
     """Float64 wherever the device has it."""
-    if device.type == "xpu":
-        return torch.float64 if torch.xpu.get_device_properties(device).has_fp64 else torch.float32
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float64 if _has_float64(device) else torch.float32
+
+
+def _has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return device.type != "xpu" or torch.xpu.get_device_properties(device).has_fp64
 
 
 def to_host(tensor: Tensor) -> Array:

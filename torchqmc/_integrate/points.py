@@ -13,7 +13,7 @@ Draw = Callable[[Sampler, int, int], tuple[Tensor, ...]]
 
 _COPIES = 40  # the random stream of the further copies of a finite set
 # Values and points in a chunk: it fits a CPU's cache, or outweighs the launches of a GPU.
-_CPU_CHUNK, _DEVICE_CHUNK = (2**18, 2**15), (2**24, 2**20)
+_CPU_CHUNK, _DEVICE_CHUNK = (2**19, 2**15), (2**24, 2**20)
 _FIRST_CHUNK = 2**11  # points, while the width of the output is unknown
 
 

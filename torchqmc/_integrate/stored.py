@@ -6,9 +6,9 @@ version    1
 signature  the criterion and the options that decide what is summed
 seconds    the time spent
 history    `[evaluations, value, error, seconds]` for each step
-streams    for each: `seed`, `replications`, `start`, `sizes`, `shape`, `epsilon`, `landmark` (a few
-           coordinates of some early points), and the parts `done` and `ahead`, each None or
-           `{n, mean, table, low, high, absolute, values, seconds}` as in `Moments`
+streams    for each: `seed`, `replications`, `start`, `sizes`, `shape`, `epsilon`, `gradients`,
+           `landmark` (a few coordinates of some early points), and the parts `done` and `ahead`,
+           each None or `{n, mean, table, low, high, absolute, values, seconds}` as in `Moments`
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -71,6 +71,7 @@ def snapshot(run: "Run") -> Snapshot | None:
             "sizes": list(stream.sizes),
             "shape": stream.shape,
             "epsilon": stream.epsilon,
+            "gradients": stream.had_gradients or bool(stream.closure.tensors()),
         }
         for stream in run.method.streams
     ]
@@ -128,15 +129,15 @@ def restore(run: "Run", state: dict[str, Any]) -> None:
 def _restore_stream(stream: Stream, saved: dict[str, Any]) -> None:
     stream.points.reseed(int(saved["seed"]))
     ours, theirs = _landmark(stream.points), saved["landmark"].cpu()
-    slack = 1e3 * max(stream.epsilon, saved["epsilon"], 1e-9) * float(theirs.abs().max())
-    if ours.shape != theirs.shape or not torch.allclose(ours, theirs, 0, min(slack, 0.1)):
+    slack = 16 * max(stream.epsilon, saved["epsilon"], 1e-6) * float(theirs.abs().max())
+    if ours.shape != theirs.shape or not torch.allclose(ours, theirs, 0, slack):
         raise ValueError(
             f"the estimate was saved with other points than those of {stream.points.sampler!r}; "
             "build the sampler with the same family, dim, options and transforms"
         )
     stream.shape = None if saved["shape"] is None else tuple(saved["shape"])
     stream.epsilon = max(stream.epsilon, saved["epsilon"])
-    stream.sizes = list(saved["sizes"])
+    stream.sizes, stream.had_gradients = list(saved["sizes"]), saved["gradients"]
     stream.ahead = _unpacked(saved["ahead"], stream.device)
     if done := _unpacked(saved["done"], stream.device):
         stream.moments, stream.values, stream.seconds = done

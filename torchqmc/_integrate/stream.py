@@ -62,6 +62,7 @@ class Stream:
         self.replications, self.device = replications or 1, sampler.device
         self.start, self.order, self.keep, self.joint = start, order, keep, joint
         self.count, self.seconds = 0, 0.0  # points of each replication; time over all ranks
+        self._dtype = sum_dtype(self.device)
         self.cost = 1  # the evaluations that one point counts as
         self.values: Tensor | None = None
         self.shape: tuple[int, ...] | None = None  # (*out, channels)
@@ -71,7 +72,8 @@ class Stream:
         self.sizes: list[int] = []  # `count` after each step
         self.ranks = Ranks()
         self.chunk_size: int | None = None
-        self._closure = Closure()
+        self.closure = Closure()
+        self.had_gradients = False  # in the process that saved it
         self._traced_sums: list[Tensor] = []
 
     @property
@@ -127,7 +129,7 @@ class Stream:
                 self._observed(self.start, tied)
             self._sum(first, last, lambda done: tick(done * ranks.size))
             part = self.ahead and self._placed(self.ahead, "cpu")
-            return part, (count, self.shape, [t.shape for t in self._closure.tensors()])
+            return part, (count, self.shape, [t.shape for t in self.closure.tensors()])
 
         try:
             reports = ranks.gather(job)
@@ -211,7 +213,7 @@ class Stream:
         if values.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(values.dtype).eps)
         self.shape = tuple(values.shape[1:])
-        return values.to(sum_dtype(self.device))
+        return values.to(self._dtype)
 
     def _observed(self, start: int, n: int) -> Tensor:
         """`evaluate`, noting where gradients would go, and dropping the graph."""
@@ -220,8 +222,12 @@ class Stream:
         if _is_transformed():
             self._traced_sums.append(values.sum((0, 1)))
         elif values.requires_grad:
-            self._closure.search(values, first_node, lambda: self.evaluate(start, n))
+            self.closure.search(values, first_node, lambda: self._repeat(start, n))
         return values.detach()
+
+    def _repeat(self, start: int, n: int) -> None:
+        with Ambient.capture(self.device).restored():  # so that it takes no random numbers
+            self.evaluate(start, n)
 
     def plain_statistics(self) -> tuple[Tensor, Tensor]:
         """`statistics` without gradients."""
@@ -236,9 +242,9 @@ class Stream:
         """
         if self._traced_sums:
             return self._traced_statistics()
-        if torch.is_grad_enabled() and not self.segments and self.ranks.size == 1:
+        if torch.is_grad_enabled() and self.had_gradients and not self.closure.tensors():
             self._observed(self.start, self.points.tied)  # a resumed run has yet to see the graph
-        inputs = self._closure.tensors() if torch.is_grad_enabled() else []
+        inputs = self.closure.tensors() if torch.is_grad_enabled() else []
         return Recompute.apply(self, *inputs) if inputs else self.plain_statistics()
 
     def _traced_statistics(self) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._samplers.family import Family
 from ._base import Array, Evidence, t_quantile
-from ._spectral import Spectral, rows, spectrum
+from ._spectral import Spectral, rows, spectrum, step_error
 
 _FIT_POINTS = 2**12  # the weights are fitted on a first part, which is a net or lattice too
 _SCALES = [4.0**power for power in range(-5, 3)]
@@ -48,12 +48,13 @@ class Bayes(Spectral):
         family = family._with_seed(family.seed, None).to("cpu").double().to(values.device)
         candidates = _candidates(family.dim).to(values.device)
         chosen = _likeliest(values[:, :_FIT_POINTS], family, candidates)
-        power, variance = _power(values, family), np.empty(len(values))
+        power, floor, bound = _power(values, family), step_error(values), np.empty(len(values))
         for choice in np.unique(chosen):
             unexplained, eigenvalues = _eigenvalues(family, n, candidates[choice, None])
             posterior = unexplained * (power @ eigenvalues[0].reciprocal_())
-            variance[chosen == choice] = posterior.cpu().numpy()[chosen == choice]
-        return t_quantile(confidence, n - 1) * np.sqrt(variance) / n
+            width = torch.maximum(posterior.sqrt() * (t_quantile(confidence, n - 1) / n), floor)
+            bound[chosen == choice] = width.cpu().numpy()[chosen == choice]
+        return bound
 
 
 def _candidates(dim: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 
 from .. import _checks
 from ._base import Array, Evidence
-from ._spectral import Spectral, rows, spectrum
+from ._spectral import Spectral, rows, spectrum, step_error
 
 _LAG = 4  # doublings between the coefficients that are summed and the number of points
 
@@ -15,9 +15,10 @@ _LAG = 4  # doublings between the coefficients that are summed and the number of
 class Decay(Spectral):
     """The bound `inflation * S / n` from one net or lattice of `n` points.
 
-    `S` sums the sizes of the discrete coefficients that rank from `n / 32` to `n / 16`. The bound
-    assumes that the coefficients decay steadily. It is not a probability, so `confidence` does
-    not change it. A lattice gets the tent map.
+    `S` sums the sizes of the discrete coefficients that rank from `n / 32` to `n / 16`, or is half
+    the sum of the ranks from `n / 64` to `n / 32` if that is more. The bound assumes that the
+    coefficients decay steadily. It is not a probability, so `confidence` does not change it. A
+    lattice gets the tent map.
 
     Args:
         inflation: Larger values admit integrands whose coefficients decay less steadily.
@@ -38,10 +39,14 @@ class Decay(Spectral):
         object.__setattr__(self, "inflation", inflation)
 
     def _bound(self, evidence: Evidence, confidence: float) -> Array:
-        sizes = spectrum(rows(evidence)[:, 0], evidence.sampler._family)
+        values, n = rows(evidence)[:, 0], evidence.n
+        sizes = spectrum(values, evidence.sampler._family)
         sizes = sizes.abs() if sizes.is_complex() else sizes.abs_()
         sizes[:, 0] = torch.inf  # the mean keeps the first rank
         # Of two coefficients that alias at half the points, the larger takes the lower rank.
-        leaders = sizes.unflatten(1, (2**_LAG, -1)).amax(1)
-        total = torch.minimum(*leaders.chunk(2, 1)).sum(1)
-        return total.cpu().numpy() * (self.inflation / evidence.n**2)
+        halves = sizes.unflatten(1, (2**_LAG, -1)).amax(1).chunk(2, 1)
+        quarters = torch.maximum(*halves).chunk(2, 1)
+        # The ranks before count too, at half weight: a sparse spectrum can dip by chance.
+        total = torch.maximum(torch.minimum(*halves).sum(1), torch.minimum(*quarters).sum(1) / 2)
+        bound = torch.maximum(total * (self.inflation / n**2), step_error(values))
+        return bound.cpu().numpy()

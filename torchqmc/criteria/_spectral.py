@@ -12,7 +12,7 @@ from .._samplers.family import Family
 from ._base import Array, Criterion, Evidence
 
 _RADIX = 16  # a Hadamard matrix of this size makes four passes in one matrix product
-_BLOCKS = 64
+_LEADING = 32  # one coefficient in so many
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,10 +34,12 @@ class Spectral(Criterion):
         return structured and sampler.replications in (None, 1) and family.capacity >= cls._least
 
     def _noise(self, evidence: Evidence) -> Array:
-        # Aligned blocks are shifted copies of one smaller set, so their means show its errors.
-        means = rows(evidence).unflatten(-1, (_BLOCKS, -1)).mean(-1)
-        deviations = (means - means.mean(-1, keepdim=True)).cpu().numpy()
-        return deviations @ deviations.swapaxes(1, 2)
+        # The points integrate the leading coefficients exactly: the error is like the others.
+        terms = spectrum(rows(evidence), evidence.sampler._family)[..., 1:] / evidence.n
+        power = terms.abs().square_()
+        size = (power / power.sum(2, keepdim=True).clamp(min=1e-300)).sum(1, keepdim=True)
+        terms *= size <= size.kthvalue(evidence.n - evidence.n // _LEADING, keepdim=True).values
+        return (terms @ terms.mH).real.cpu().numpy()
 
 
 def rows(evidence: Evidence) -> Tensor:
@@ -46,6 +48,12 @@ def rows(evidence: Evidence) -> Tensor:
         raise RuntimeError("the values were not kept")
     values = evidence.values.permute(1, 2, 0)
     return values if values.dtype is torch.float64 else values.cpu().double()
+
+
+def step_error(values: Tensor) -> Tensor:
+    """For rows of just two values, the error of two misplaced points, which no spectrum shows."""
+    low, high = values.aminmax(dim=1, keepdim=True)
+    return (high - low)[:, 0] * ((values == low) | (values == high)).all(1) * (2 / values.shape[1])
 
 
 def spectrum(values: Tensor, family: Family) -> Tensor:

@@ -1,0 +1,66 @@
+"""What each of three ranks does under torchrun. It saves its findings to the folder given."""
+
+import sys
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+import torchqmc as qmc
+
+F64 = torch.float64
+
+
+def figures(group, seed, weight=1.0):
+    """Values, errors and gradients, to be the same for any group."""
+    a = torch.tensor([0.5, 1.5], dtype=F64, requires_grad=True)
+    b = a.exp()
+    sobol, iid = (make(2, seed=seed, dtype=F64) for make in (qmc.Sobol, qmc.IID))
+
+    def f(x):
+        return (a * x).sin() + b * x
+
+    runs = {
+        "fixed": qmc.integrate(f, sobol, n=1024, group=group),
+        "fewer points than ranks": qmc.integrate(f, sobol, n=32, group=group),
+        "refined": qmc.integrate(f, sobol, n=64, group=group).refine(atol=1e-5),
+        "decay": qmc.integrate(f, sobol, atol=1e-3, criterion="decay", group=group),
+        "guaranteed": qmc.integrate(f, iid, atol=0.1, criterion="guaranteed", group=group),
+        "paired": qmc.integrate(f, qmc.Antithetic(iid), n=1000, combine=torch.prod, group=group),
+        "sharded": qmc.integrate(f, qmc.Sharded(sobol), n=256, group=group),
+    }
+    runs["resumed"] = qmc.integrate(
+        f, sobol, n=2048, resume=runs["fixed"].state_dict(), group=group
+    )
+    found = {}
+    for name, run in runs.items():
+        (gradient,) = torch.autograd.grad(weight * run.value.sum(), a, retain_graph=True)
+        found[name] = (run.value.detach(), run.error, gradient / weight, run.evaluations)
+    found["quantile"] = qmc.quantile(f, sobol, 0.9, n=1024, group=group).value
+    return found
+
+
+def failure(f):
+    try:
+        qmc.integrate(f, qmc.Sobol(1, seed=0), n=1024, group=dist.group.WORLD)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def main(folder):
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    rank, world, pair, rows = dist.get_rank(), dist.group.WORLD, dist.new_group([1, 2]), []
+    found = {"three": figures(world, seed=rank), "own losses": figures(world, 0, weight=1.0 + rank)}
+    found["two"] = figures(pair, seed=rank - 1) if rank else figures(None, seed=0)
+    found["raises"] = failure(lambda x: x[:, 5] if rank == 1 else x)
+    found["nan"] = failure(lambda x: x / (rank != 2))
+    found["shapes"] = failure(lambda x: x if rank else x[:, 0])
+    qmc.integrate(
+        lambda x: rows.append(x) or x, qmc.Sobol(1, seed=0, dtype=F64), n=1024, group=world
+    )
+    torch.save(found | {"points": torch.cat(rows)}, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
