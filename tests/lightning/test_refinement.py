@@ -1,5 +1,8 @@
 """The refinement callback, and residuals in Lightning's evaluation loops."""
 
+import runpy
+from pathlib import Path
+
 import lightning as L
 import pytest
 import torch
@@ -108,3 +111,14 @@ def test_wrong_names_fail_before_the_first_step(options, message):
     with pytest.raises(ValueError, match=message):
         trainer(AdaptiveRefinement(**options)).fit(model, range(100))
     assert not model.seen
+
+
+def test_the_burgers_examples_reference_solves_the_equation():
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "burgers_lightning.py"))
+    exact, residual = example["cole_hopf"], example["Burgers"].residual
+    options = {"time": (0, 1), "initial": 16, "seed": 0, "dtype": torch.float64}
+    batch = pinn.Collocation(pinn.Box(-1, 1), 512, 16, **options)()
+    assert residual(exact, batch.interior).abs().max() < 1e-8
+    assert residual(lambda xt: 1.01 * exact(xt), batch.interior).abs().max() > 1e-2
+    assert exact(batch.boundary).abs().max() < 1e-12
+    torch.testing.assert_close(exact(batch.initial), -torch.sin(torch.pi * batch.initial[:, 0]))
