@@ -9,6 +9,7 @@ from .._integrate.moments import Array
 
 _SLOWEST, _USUAL, _FASTEST = 0.1, 0.5, 2.0  # halvings of the correction from level to level
 _MISFIT = 0.1  # how far, in bits, the finest correction may lie from a geometric sequence
+_SHARP = 0.2  # the standard error of a rate that is more than noise
 _LAST = 3  # corrections to extrapolate from: a single one can be small by accident
 
 
@@ -26,8 +27,8 @@ def extrapolated(means: Array, noise: Array, known_rate: float | None) -> Bias:
     sizes = np.sqrt(means**2 + noise)
     fitted, doubt = _fitted(sizes, noise)
     highest = fitted + 3 * doubt
-    # A rate below the usual least is believed only when the data leave no room for that.
-    rate = np.clip(fitted - doubt, np.clip(highest, _SLOWEST, _USUAL), _FASTEST)
+    # A rate below the usual least is believed only from a sharp fit.
+    rate = np.clip(fitted - doubt, np.where(doubt < _SHARP, _SLOWEST, _USUAL), _FASTEST)
     if known_rate is not None:
         rate = np.full_like(rate, known_rate)
     surely = (np.abs(means) - 2 * np.sqrt(noise)).clip(0)
