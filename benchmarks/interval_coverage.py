@@ -1,4 +1,4 @@
-"""How often each criterion's interval holds the truth, at a nominal 99%. About five minutes.
+"""How often each criterion's interval holds the truth, at a nominal 99%. It takes minutes.
 
 Each seed is one call of `integrate`, with the nine integrands as its outputs and a budget in place
 of a tolerance. Its history says where each integrand alone would have stopped at any tolerance.

@@ -52,6 +52,15 @@ def test_a_large_offset_cancels_nothing(criterion, make):
     assert float(high.error) == pytest.approx(float(low.error), rel=0.01)
 
 
+@cases
+def test_an_integral_whose_square_underflows(criterion, make):
+    sampler, options = make(2, seed=0, dtype=F64), {"n": 2**10, "criterion": criterion}
+    plain, tiny = (
+        qmc.integrate(lambda x, c=c: c * x.prod(1), sampler, **options) for c in (1, 1e-200)
+    )
+    assert 0.999 * plain.error <= 1e200 * tiny.error <= 1
+
+
 def test_the_variance_of_offset_uniforms_is_a_twelfth():
     estimate = qmc.integrate(lambda x: 1e8 + x, qmc.IID(1, seed=0, dtype=F64), n=2**16)
     assert (float(estimate.error) / 2.5759) ** 2 * 2**16 == pytest.approx(1 / 12, rel=0.02)

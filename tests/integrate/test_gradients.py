@@ -155,6 +155,8 @@ def test_torch_func_and_forward_mode():
     a = torch.tensor(0.8, dtype=F64)
     expected = torch.func.grad(estimate)(a, direct)
     torch.testing.assert_close(torch.func.grad(estimate)(a), expected)
+    with pytest.raises(RuntimeError, match="vector of outputs"):
+        torch.func.vmap(estimate)(a[None])
     with forward_ad.dual_level():
         dual = estimate(forward_ad.make_dual(a, torch.ones_like(a)))
         torch.testing.assert_close(forward_ad.unpack_dual(dual).tangent, expected)

@@ -15,7 +15,7 @@ CRITERIA = ["replications", "decay", "bayes", "clt", "guaranteed"]
 
 def points(criterion="replications", dim=1, seed=0):
     # After a linear scramble, a smooth function of one variable has a spectrum too sparse to
-    # decay steadily, and "decay" misses for a few seeds in a hundred.
+    # decay steadily, and "decay" can miss.
     if criterion in CRITERIA[3:]:
         return qmc.IID(dim, seed=seed, dtype=F64)
     return qmc.Sobol(dim, scramble="owen", seed=seed, dtype=F64)
@@ -144,6 +144,11 @@ def test_a_vector_of_controls_and_a_constant_one():
     sampler = points("clt", 2)
     estimate = qmc.integrate(lambda x: x[:, 0] - 3 * x[:, 1], sampler, control_variates=controls)
     assert float(estimate) == pytest.approx(-1, abs=1e-12)
+
+
+def test_more_controls_than_the_replications_can_fit():
+    with pytest.raises(ValueError, match="at most 21 control variates, got 30"):
+        qmc.integrate(lambda x: x.sum(1), points(dim=30), control_variates=[(abs, [0.5] * 30)])
 
 
 def test_antithetic_pairs_count_as_one_value():

@@ -12,6 +12,12 @@ def rounding_floor(moments: Moments, epsilon: float) -> Array:
     return epsilon * moments.absolute.mean(0) / moments.n
 
 
+def underflow_floor(moments: Moments, tiny: float) -> Array:
+    """The range `(outputs, channels)` of values so close that their variance underflows."""
+    spread = moments.high.max(0) - moments.low.min(0)
+    return spread * (spread < 1e4 * math.sqrt(tiny))
+
+
 def unseen_floor(moments: Moments, confidence: float) -> Array:
     """The effect `(outputs, channels)` of a region that no point has hit.
 

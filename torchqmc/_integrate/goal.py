@@ -55,7 +55,7 @@ class Goal(NamedTuple):
 
 
 def _tolerance(name: str, given: Any) -> Array:
-    if not (isinstance(given, (list, tuple)) or getattr(given, "ndim", 0)):
+    if not (isinstance(given, (list, tuple)) or getattr(given, "ndim", 0) > 0):
         return np.array(0.0 if given is None else _checks.real(name, given, 0))
     values = np.array(to_host(given) if isinstance(given, Tensor) else given, dtype=np.float64)
     if not (values >= 0).all():

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._samplers.base import Sampler
@@ -12,10 +13,10 @@ from ..criteria._base import Criterion, Evidence
 from ..criteria._spectral import Spectral
 from .combine import combined, linearised
 from .controls import Controls, coefficients
-from .floors import rounding_floor, unseen_floor
+from .floors import rounding_floor, underflow_floor, unseen_floor
 from .goal import Goal
 from .loop import Assessment, Method, warn
-from .moments import Array, to_device
+from .moments import Array, sum_dtype, to_device
 from .points import Draw, balanced, draw_points
 from .stream import Integrand, Stream
 
@@ -118,9 +119,7 @@ class Mean(Method):
         moments = stream.moments
         means = moments.pooled().mean.reshape(-1, channels)
         rounding = rounding_floor(moments, stream.epsilon).reshape(-1, channels)
-        unseen = unseen_floor(moments, self.confidence).reshape(-1, channels)[:, 0]
-        if self.zeros_are_exact:
-            unseen = unseen * (rounding[:, 0] > 0)
+        unseen = self._unseen(stream).reshape(-1, channels)[:, 0]
         evidence = self._gathered(stream)
         weights, self._correction = self._controlled(evidence, means, rounding, shape)
         value = (means[:, 0] + self._correction).reshape(shape)
@@ -135,6 +134,13 @@ class Mean(Method):
         if not self.main.count:
             return Assessment(value, np.full(value.shape, np.inf))
         return Assessment(value, error, self._obstacle(goal, value, error, rounding))
+
+    def _unseen(self, stream: Stream) -> Array:
+        moments = stream.moments
+        floor = unseen_floor(moments, self.confidence)
+        if stream.order > 1:
+            floor = floor + underflow_floor(moments, torch.finfo(sum_dtype(stream.device)).tiny)
+        return floor * moments.absolute.any(0) if self.zeros_are_exact else floor
 
     def _gathered(self, stream: Stream) -> Evidence:
         evidence = evidence_of(stream)

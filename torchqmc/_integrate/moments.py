@@ -101,7 +101,7 @@ class Tally(NamedTuple):
 
     def fetch(self, order: int) -> Moments:
         """Bring the sums to the host in one transfer."""
-        parts = [part.flatten(2) for part in self[1:]]  # type: ignore[attr-defined]
+        parts = [part.flatten(2) for part in self[1:]]
         ends = np.cumsum([part.shape[2] for part in parts])[:-1]
         centre, table, low, high, absolute = np.split(to_host(torch.cat(parts, 2)), ends, 2)
         if order == 1:

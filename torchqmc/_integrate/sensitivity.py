@@ -130,7 +130,7 @@ def _doubled(family: Family) -> Sampler:
     if type(family) is Sobol:
         return Sobol(dim, scramble=family.scramble, interlace=family.interlace, **options)
     if type(family) in (Halton, IID):
-        return type(family)(dim, **options)  # type: ignore[call-arg]
+        return type(family)(dim, **options)
     if type(family) is Lattice:
         wide = Lattice(dim, size=family.size, order=family.order, **options)
         if np.array_equal(wide._vector[: family.dim], family._vector):

@@ -220,6 +220,8 @@ class Stream:
         first_node = next_node_number()
         values = self.evaluate(start, n)
         if _is_transformed():
+            if torch._C._functorch.is_batchedtensor(values):
+                raise RuntimeError("vmap cannot batch an estimate; give f a vector of outputs")
             self._traced_sums.append(values.sum((0, 1)))
         elif values.requires_grad:
             self.closure.search(values, first_node, lambda: self._repeat(start, n))

@@ -44,7 +44,8 @@ class Bayes(Spectral):
 
     def _bound(self, evidence: Evidence, confidence: float) -> Array:
         values, n = rows(evidence)[:, 0], evidence.n
-        family = evidence.sampler._family
+        scale = values.abs().amax(1).clamp(min=1e-300)  # so that no square underflows
+        values, family = values / scale[:, None], evidence.sampler._family
         family = family._with_seed(family.seed, None).to("cpu").double().to(values.device)
         candidates = _candidates(family.dim).to(values.device)
         chosen = _likeliest(values[:, :_FIT_POINTS], family, candidates)
@@ -53,7 +54,7 @@ class Bayes(Spectral):
             unexplained, eigenvalues = _eigenvalues(family, n, candidates[choice, None])
             posterior = unexplained * (power @ eigenvalues[0].reciprocal_())
             width = torch.maximum(posterior.sqrt() * (t_quantile(confidence, n - 1) / n), floor)
-            bound[chosen == choice] = width.cpu().numpy()[chosen == choice]
+            bound[chosen == choice] = (scale * width).cpu().numpy()[chosen == choice]
         return bound
 
 

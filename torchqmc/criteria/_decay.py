@@ -18,7 +18,7 @@ class Decay(Spectral):
     `S` sums the sizes of the discrete coefficients that rank from `n / 32` to `n / 16`, or is half
     the sum of the ranks from `n / 64` to `n / 32` if that is more. The bound assumes that the
     coefficients decay steadily. It is not a probability, so `confidence` does not change it. A
-    lattice gets the tent map.
+    lattice gets the tent map, and twice the bound.
 
     Args:
         inflation: Larger values admit integrands whose coefficients decay less steadily.
@@ -41,6 +41,8 @@ class Decay(Spectral):
     def _bound(self, evidence: Evidence, confidence: float) -> Array:
         values, n = rows(evidence)[:, 0], evidence.n
         sizes = spectrum(values, evidence.sampler._family)
+        # Fourier modes alias with the mean in conjugate pairs, whose errors add.
+        inflation = self.inflation * (2 if sizes.is_complex() else 1)
         sizes = sizes.abs() if sizes.is_complex() else sizes.abs_()
         sizes[:, 0] = torch.inf  # the mean keeps the first rank
         # Of two coefficients that alias at half the points, the larger takes the lower rank.
@@ -48,5 +50,5 @@ class Decay(Spectral):
         quarters = torch.maximum(*halves).chunk(2, 1)
         # The ranks before count too, at half weight: a sparse spectrum can dip by chance.
         total = torch.maximum(torch.minimum(*halves).sum(1), torch.minimum(*quarters).sum(1) / 2)
-        bound = torch.maximum(total * (self.inflation / n**2), step_error(values))
+        bound = torch.maximum(total * (inflation / n**2), step_error(values))
         return bound.cpu().numpy()

@@ -55,9 +55,16 @@ class Replications(Criterion):
 
     def _bound(self, evidence: Evidence, confidence: float) -> Array:
         count = len(evidence.means)
+        if evidence.fitted and count <= evidence.fitted + 2:
+            raise ValueError(
+                f"{count} replications can fit at most {max(count - 3, 0)} control variates, got "
+                f"{evidence.fitted}; use fewer, or a larger count in qmc.criteria.Replications"
+            )
         factor = self.inflation * t_quantile(confidence, count - 1 - evidence.fitted)
         factor *= np.sqrt(fitting_penalty(count, evidence.fitted) / count)
-        return factor * evidence.means[..., 0].std(0, ddof=1)
+        deviations = evidence.means[..., 0] - evidence.means[..., 0].mean(0)
+        # Squares would underflow for a tiny integral, such as a marginal likelihood.
+        return factor * np.hypot.reduce(deviations, 0) / np.sqrt(count - 1)
 
     def _noise(self, evidence: Evidence) -> Array:
         deviations = (evidence.means - evidence.means.mean(0)).transpose(1, 2, 0)
