@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._integrate.moments import Array
 
@@ -19,7 +20,7 @@ class Bias(NamedTuple):
     size: Array
     least: Array  # what remains of `size` if the noise is all against it
     rate: Array  # as fitted
-    stalled: Array  # whether the corrections are known not to shrink
+    stalled: NDArray[np.bool_]  # whether the corrections are known not to shrink
 
 
 def extrapolated(means: Array, noise: Array, known_rate: float | None) -> Bias:
