@@ -266,3 +266,16 @@ def test_greeks_at_maturity(greeks):
     truth = {"price": 10, "delta": 1, "gamma": 0, "vega": 0, "rho": 0, "theta": 4 - 0.08 * 90}
     for name, estimate in found.items():
         assert math.isclose(float(estimate), truth[name], abs_tol=1e-9), name
+
+
+def test_second_derivatives_of_an_asian_in_every_parameter():
+    def value(spot, volatility, strike):
+        contract = fin.Asian(strike, 1.0, [0.0, 0.5, 1.0], kind="put")
+        return fin.price(contract, fin.BlackScholes(spot, volatility), n=2**12, seed=0).value
+
+    point = tuple(formulas.tensors(1.0, 0.3, 1.05))
+    hessian = torch.tensor(torch.autograd.functional.hessian(value, point))
+    for i in range(3):
+        up, down = (tuple(x + h * (i == j) for j, x in enumerate(point)) for h in (1e-3, -1e-3))
+        slopes = [torch.stack(torch.autograd.functional.jacobian(value, p)) for p in (up, down)]
+        torch.testing.assert_close(hessian[i], (slopes[0] - slopes[1]) / 2e-3, atol=2e-3, rtol=2e-3)

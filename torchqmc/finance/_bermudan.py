@@ -103,7 +103,7 @@ class Exercise(Method):
                 stop = self._stop(option, rule, law, logs, state)[None]
             at, time = logs.gather(0, stop.expand_as(logs[:1]))[0], clock.gather(0, stop)[0]
             values.append(self._gain(option, law, at, time))
-            controls.append(torch.expm1(at - law.log_forward(time)))
+            controls.append(_martingales(option, law, at, time))
         if self._over_european:
             now = torch.zeros_like(law.clock[0])
             return Sample(torch.cat(values) + _european(contract.contract, law, law.start, now))
@@ -152,6 +152,15 @@ def _european(option: Terminal, law: Law, logs: Tensor, time: Tensor) -> Tensor:
     variance = model.volatility**2 * left  # type: ignore[attr-defined]
     line = Line(logs + (model.rate - model.dividend) * left - variance / 2, _normal.root(variance))
     return line.option(option.strike, option._sign) * law.discount(left)
+
+
+def _martingales(option: Terminal, law: Law, logs: Tensor, time: Tensor) -> Tensor:
+    """Controls at the time of exercise: each price, and for a rainbow the option on it alone."""
+    prices = torch.expm1(logs - law.log_forward(time))
+    if not (isinstance(option, Rainbow) and law.model._exact):
+        return prices
+    start = _european(option, law, law.start, torch.zeros_like(law.clock[0]))
+    return torch.cat([prices, _european(option, law, logs, time) * law.discount(time) - start])
 
 
 def _on_dates(paths: Paths) -> tuple[Tensor, Tensor | None]:

@@ -22,6 +22,7 @@ from ._estimator import Estimator, Options, finished, full_precision
 from ._models import Model
 from ._noise import Noise
 from ._price import after, tuned
+from ._survival import OneStepSurvival
 
 NAMES = ("price", "delta", "gamma", "vega", "rho", "theta")
 
@@ -93,7 +94,8 @@ class _Greeks:
     def __init__(self, estimator: Estimator, names: list[str]) -> None:
         self.estimator, self._names, self._model = estimator, names, estimator.setup.placed_model
         self._differenced = "gamma" in names and not estimator.method.smooth_in_spot
-        estimator.method.curved = "gamma" in names and not self._differenced
+        self._curved = "gamma" in names and not self._differenced
+        estimator.method.curved = "in the spot" if self._curved else "never"
         if self._differenced:
             self._bumps = self._bump_sizes()
 
@@ -120,11 +122,12 @@ class _Greeks:
     def _columns(self, noise: Noise, rows: slice) -> Tensor:
         model, leaves = self._by_path(noise)
         value = self.estimator.values(noise, model, rows)
-        curved = self.estimator.method.curved
-        # A second graph through the variance's steps would double the memory, and gamma needs none.
-        at_once = curved and not model._two_factor
+        # Gamma's graph gets a pass of its own, unless the spot runs through nearly every operation.
+        at_once = (
+            self._curved and model._exact and isinstance(self.estimator.method, OneStepSurvival)
+        )
         found = dict(zip(leaves, _gradients(value, list(leaves.values()), at_once), strict=True))
-        if curved:
+        if self._curved:
             spot = leaves["delta"]
             deltas = enumerate(found["delta"] if at_once else _gradients(value, [spot], True)[0])
             found["gamma"] = torch.stack([_gradients(d, [spot])[0][i] for i, d in deltas])

@@ -4,6 +4,7 @@ Paths run along the last axis everywhere, so that every operation works on long 
 """
 
 import abc
+import copy
 import functools
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -76,6 +77,12 @@ class Law(abc.ABC):
     def log_forward(self, time: Tensor) -> Tensor:
         """The logarithm of the expected prices after `time`."""
         return torch.addcmul(self.start, self.model.rate - self.model.dividend, time)
+
+    def from_one(self) -> "Law":
+        """The same steps from prices of 1. They must not depend on the prices."""
+        law = copy.copy(self)
+        law.start = torch.zeros_like(self.start[:, :1])
+        return law
 
     def controls(self) -> Tensor | None:
         """Variables `(count, paths)` of mean zero that follow from the variance."""

@@ -5,6 +5,7 @@ in the money on one side of a boundary, and there its expectation is a sum of no
 is left for the sampler is smooth, so it converges faster and can be differentiated.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -80,12 +81,19 @@ class Line(NamedTuple):
                 radius *= 0.75
                 if may_look and float((z - before).abs().max()) < 1e-3:
                     break
-        return z
+        return z.detach()  # forward-mode derivatives pass through no_grad
 
-    def moving(self, weights: Tensor, strike: Tensor, z: Tensor, signed: bool) -> Tensor:
-        """The boundary `z` with its first derivative, which second-order Greeks need."""
-        gap, rate = self._gap(weights, strike, z, signed)
-        return z - (gap - gap.detach()) / rate.detach()
+    def curvature(self, weights: Tensor, strike: Tensor, z: Tensor) -> Tensor:
+        """Zeros, with the second derivatives that `sum_option` lacks because `z` is held still.
+
+        If the sum misses the strike at `z` by `g`, moving `z` adds `density * g ** 2 / (2 g')`.
+        """
+        prices = torch.addcmul(self.base, self.slope, z[:, None]).exp()
+        miss = (weights.T @ prices)[:, 0] - strike
+        with torch.no_grad():
+            rate = (weights.T @ (prices * self.slope))[:, 0].clamp(min=_normal.tiny(strike))
+            factor = torch.exp(-z * z / 2) / (math.sqrt(8 * math.pi) * rate)
+        return factor.detach() * (miss - miss.detach()) ** 2
 
     def _gap(
         self, weights: Tensor, strike: Tensor, z: Tensor, signed: bool

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -44,7 +44,7 @@ class Method(abc.ABC):
         name: What the result calls it.
         order: The highest order of derivative that is valid in every parameter.
         smooth_in_spot: Whether the second derivative in each spot is valid.
-        curved: Whether second derivatives may be asked for. Turning it off saves time.
+        curved: Which second derivatives may be asked for. Narrowing it saves time.
         tunable: Whether a pilot may find control variates or a drift for it.
         terms: The number of values that each strike of a path takes.
         widths: Deviations above 1 for the leading normals, which tame a smooth value's tails.
@@ -55,7 +55,7 @@ class Method(abc.ABC):
     name: str
     order = 1
     smooth_in_spot = False
-    curved = True
+    curved: Literal["always", "in the spot", "never"] = "always"
     tunable = True
     terms = 4
     weighs = False

@@ -127,26 +127,37 @@ class SumOfPrices(_Preintegrated):
         return path[-1] if self._basket else law.grid.at_dates(path)[self._starts :, 0]
 
     def __call__(self, contract: Any, law: Law, noise: Noise, rows: slice) -> Sample:
+        if self._basket:
+            values, controls = self._option(
+                contract, contract.weights, contract.strike, law, noise, rows
+            )
+            return Sample(values * law.discount(), controls)
+        # In units of the spot, only the strike depends on it. That makes gamma nearly free.
+        spot, weights = law.model.spot, contract._weights
+        strike = contract.strike / spot - (weights[0] if self._starts else 0)
+        unit = self._option(contract, weights[self._starts :], strike, law.from_one(), noise, rows)
+        return Sample(unit.values * (spot * law.discount()))
+
+    def _option(
+        self, contract: Any, weights: Tensor, strike: Tensor, law: Law, noise: Noise, rows: slice
+    ) -> Sample:
         line = Line(*(self._terms(part, law) for part in self._line(law, noise)))
-        weights, strike = contract.weights if self._basket else contract._weights, contract.strike
-        if self._starts:
-            weights, strike = weights[1:], strike - weights[0] * law.model.spot
         z = line.boundary(weights, strike, self._guess[rows], self._signed)
         terms = weights * line.forwards()
-        if self.curved and (is_live(terms) or is_live(strike)):
-            z = line.moving(weights, strike, z, self._signed)
         value = line.sum_option(terms, strike, z, contract._sign)
+        if self.curved != "never" and (is_live(terms) or is_live(strike)):
+            if self.curved == "in the spot" and not self._basket:
+                line = Line(line.base.detach(), line.slope.detach())
+            value = value + line.curvature(weights, strike, z)
         if self._shares is None or noise.weight is None:
-            return Sample(value * law.discount())
+            return Sample(value)
         shares, cash = self._shares[rows], self._cash[rows] * strike
         means = weights * self._terms(law.log_forward(law.clock), law).exp()
         value = shares @ means + cash + noise.weight * (value - shares @ terms - cash)
-        controls = None
-        if self._basket:
-            controls = torch.cat(
-                [noise.weight * (terms - means)[:_CONTROLS], noise.weight[None] - 1]
-            )
-        return Sample(value * law.discount(), controls)
+        if not self._basket:
+            return Sample(value)
+        misses = noise.weight * (terms - means)[:_CONTROLS]
+        return Sample(value, torch.cat([misses, noise.weight[None] - 1]))
 
 
 def _plan_sum(setup: Setup, weights: Tensor, signed: bool) -> tuple[Tensor, Tensor, Line, Tensor]:
