@@ -136,6 +136,16 @@ def test_gradients(family, statistic, power):
     assert float(gradient) == pytest.approx(power * float(estimate), rel=2e-3)
 
 
+def test_torch_func_is_right_or_refused():
+    def value(a, statistic):
+        return solve(lambda k, x: [a * y for y in halving(k, x)], statistic=statistic).value
+
+    one = torch.tensor(1.0, dtype=torch.float64)
+    assert float(torch.func.grad(value)(one, "mean")) == pytest.approx(float(solve()))
+    with pytest.raises(RuntimeError, match="backward"):
+        torch.func.grad(value)(one, "std")
+
+
 def test_refine_and_an_interrupt_repeat_no_point():
     seen, stop = [], [4]
 
@@ -182,6 +192,15 @@ def test_an_unseen_event_is_not_converged_at_zero(family):
         )
     assert estimate.error > 1e-9
     assert estimate.evaluations <= 10**5
+
+
+def test_replications_of_a_step_that_tie_by_accident():
+    def f(level, x):  # every set of 8 to 256 points has the mean 1/2, nearly always
+        return x[:, 0] < 0.5005 + 0.5**level / 2000, x[:, 0] < 0.5005 + 0.5**level / 1000
+
+    for seed in range(5):
+        estimate = solve(f, cube(qmc.Sobol, seed))
+        assert abs(float(estimate) - 0.5005) <= estimate.error <= 0.01
 
 
 @pytest.mark.parametrize(

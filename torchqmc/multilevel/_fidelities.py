@@ -176,19 +176,6 @@ def error_covariance(pilot: Term) -> tuple[Array, int]:
     return pilot.noise(), pilot.stream.replications
 
 
-def step_height(pilot: Term) -> Array:
-    """The step of each output that looks like an indicator or a difference of two, or else 0.
-
-    Two indicators can agree on every point of a pilot, and still differ on enough to matter.
-    """
-    pooled = pilot.stream.moments.pooled()
-    mean, low, high, absolute = (part[0, :, 0] for part in (pooled.mean, *pooled[3:]))
-    variance, top = pooled.central(2)[0, :, 0, 0], np.maximum(high, -low)
-    two_values = np.isclose(variance, (high - mean) * (mean - low), rtol=1e-9, atol=0)
-    three_values = np.isclose(variance + mean**2, top * absolute / pooled.n, rtol=1e-9, atol=0)
-    return np.where(two_values, high - low, top * three_values)
-
-
 def discounted(squares: Array, pilot: Term, n: int, fitted: int) -> Array:
     """Squared correlations `(outputs, models)` as one for each model, less what a pilot hides.
 
@@ -197,6 +184,6 @@ def discounted(squares: Array, pilot: Term, n: int, fitted: int) -> Array:
     variances = pilot.covariance()[:, 0, 0]
     if not (variances > 0).any() or n <= fitted + 2:
         return np.zeros(squares.shape[1])
-    unseen = ratio(step_height(pilot) ** 2 / pilot.points, variances)
+    unseen = ratio(pilot.step() ** 2 / pilot.points, variances)
     left = (1 - squares) * fitting_penalty(n, fitted) + unseen[:, None]
     return (1 - left[variances > 0].mean(0)).clip(0, 1)

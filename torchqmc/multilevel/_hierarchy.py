@@ -74,7 +74,7 @@ class Hierarchy(Sum):
     def jumps(self, terms: list[Term]) -> Array:
         # The corrections of a jump are 0 at most points, and keep their height on finer levels.
         jumps, levels = super().jumps(terms), self._begun()
-        height = np.zeros(jumps.shape[1])
+        height = levels[0].first.step()
         for level in levels[1:]:
             term = level.terms()[0]
             moments, blank = term.stream.moments, is_blank(term)

@@ -211,7 +211,7 @@ class _Multifidelity(Sum):
         weights = fidelities.block_weights(precisions)[..., None] * coefficients.T[chosen]
         weights = weights.reshape(shape)
         blocks = [self._term(chosen[j:], size, weights[j, j:]) for j, size in enumerate(sizes)]
-        blocks[0].jump = fidelities.step_height(self._pilot)
+        blocks[0].jump = self._pilot.step()
         return blocks
 
     def _spending(self, squares: Array, least: int, goal: Goal) -> tuple[list[int], Array]:

@@ -10,6 +10,7 @@ from .._integrate.goal import Goal, Tolerance
 from .._integrate.loop import Run
 from .._integrate.outputs import check_callable
 from .._integrate.points import tied_points
+from .._integrate.stream import _is_transformed
 from ._hierarchy import Hierarchy, Level
 from ._ladder import Costs, Ladder, LevelFunction, Levels, Samplers, pair
 from ._statistic import Statistic
@@ -66,6 +67,11 @@ def mlmc(
     check_callable("f", f)
     goal = tolerance_goal(atol, rtol, max_evaluations)
     ladder, chosen = Ladder(sampler, levels, max_levels, cost=cost), Statistic.checked(statistic)
+    if chosen.spread and _is_transformed():  # the derivative would be a silent 0
+        raise RuntimeError(
+            f"torch.func and forward mode serve only the mean, got statistic={statistic!r}; use "
+            "backward() or torch.autograd.grad"
+        )
     pilot = _checks.integer("pilot", pilot, 4)
     method = Hierarchy(
         "mlmc",

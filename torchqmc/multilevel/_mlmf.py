@@ -138,7 +138,7 @@ class _Controlled(Level):
     def opening(self, counts: Counts) -> Counts:
         if not self._blocks and counts.get(self.first, 0) > self.first.stream.count:
             self._blocks = self._planned()
-            self._blocks[0].jump = fidelities.step_height(self.first)
+            self._blocks[0].jump = self.first.step()
         return {block: block.first for block in self._blocks if not block.points}
 
     def _fit(self) -> tuple[Array, Array, Array]:

@@ -66,7 +66,7 @@ class Sum(Method):
     def jumps(self, terms: list[Term]) -> Array:
         """How far `(terms, outputs)` a term may jump in a region that its points have missed."""
         blank = np.all([is_blank(term) for term in terms], 0)
-        jumps = np.stack([np.broadcast_to(term.jump, blank.shape) for term in terms])
+        jumps = np.stack([np.maximum(term.jump, term.step()) for term in terms])
         jumps[0] += blank
         return jumps
 

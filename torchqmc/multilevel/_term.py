@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._integrate.moments import Array, sum_dtype
+from .._integrate.floors import unseen_floor
+from .._integrate.moments import Array, Moments, sum_dtype
 from .._integrate.outputs import checked_output
 from .._integrate.points import balanced, tied_points
 from .._integrate.stream import Stream
@@ -53,6 +54,7 @@ class Term:
         self.first = max(balanced(sampler, first // (count or 1), up=False), least)
         self._dtype = sum_dtype(sampler.device)
         self.jump: Array | float = 0.0  # by how much rare values may differ from those seen
+        self._step = (0, np.zeros(0))
         self._timed, self._fastest = (0, 0.0), math.inf
 
     def _evaluate(self, x: Tensor) -> Sequence[Tensor]:
@@ -103,6 +105,27 @@ class Term:
         """The covariance `(outputs, channels, channels)` of `mean`."""
         moments = self.stream.moments
         return moments.central(2)[0] / (moments.n - 1) if self.iid else scatter(moments.mean)
+
+    def step(self) -> Array:
+        """The height of each output's steps, if it seems to be made of them, or else 0.
+
+        A rare step can be missed, and replications of a step function can tie by accident.
+        """
+        if self._step[0] != self.points:
+            self._step = (self.points, _step_height(self.stream.moments))
+        return self._step[1]
+
+
+def _step_height(moments: Moments) -> Array:
+    pooled = moments.pooled()
+    mean, low, high, absolute = (part[0, :, 0] for part in (pooled.mean, *pooled[3:]))
+    variance, top = pooled.central(2)[0, :, 0, 0], np.maximum(high, -low)
+    # Each bound is attained only by values at the two ends, or only by 0 and +-top.
+    two_values = variance >= (high - mean) * (mean - low) * (1 - 1e-9)
+    three_values = variance + mean**2 >= top * absolute / pooled.n * (1 - 1e-9)
+    three_values &= (low < 0) & (high > 0)
+    ties = unseen_floor(moments, 0.5)[:, 0] > 0
+    return np.where(three_values, top, (high - low) * (two_values | ties))
 
 
 def scatter(replicates: Array) -> Array:
