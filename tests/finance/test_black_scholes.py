@@ -239,3 +239,11 @@ def test_float32_admits_its_rounding(price):
         estimate = price(fin.European(100, 1.0), MODEL, atol=1e-5, dtype=torch.float32)
     assert not estimate.converged
     assert covers(estimate, formulas.european(*MARKET, 1.0, 100, 1), 0, times=1)
+
+
+@kinds
+def test_a_huge_variance_keeps_an_honest_error_bar(price, kind):
+    model = fin.BlackScholes(100.0, 1.5)  # at the money forward, so a call is worth a put
+    bounded = price(fin.Asian(100, 30, 30, kind="put"), model, n=2**16, variance_reduction=False)
+    estimate = price(fin.Asian(100, 30, 30, kind=kind), model, n=2**12)
+    assert covers(estimate, bounded.value.cpu(), float(bounded.error), times=1)

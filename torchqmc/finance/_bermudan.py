@@ -28,7 +28,7 @@ class Bermudan(Contract):
 
     >>> fin = qmc.finance
     >>> put = fin.Bermudan(fin.European(40.0, 1.0, kind="put"), 10)
-    >>> round(float(fin.price(put, fin.BlackScholes(36.0, 0.2, rate=0.06))), 1)
+    >>> round(float(fin.price(put, fin.BlackScholes(36.0, 0.2, rate=0.06), seed=0)), 1)
     4.4
     """
 

@@ -161,7 +161,7 @@ class Rainbow(Terminal):
 
     >>> fin = qmc.finance
     >>> model = fin.BlackScholes([100.0, 105.0], [0.11, 0.16], 0.05, correlation=0.63)
-    >>> round(float(fin.price(fin.Rainbow(98.0, 0.5, on="min"), model)), 2)
+    >>> round(float(fin.price(fin.Rainbow(98.0, 0.5, on="min"), model, seed=0)), 2)
     4.82
     """
 

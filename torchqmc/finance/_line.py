@@ -46,7 +46,7 @@ class Line(NamedTuple):
 
     def crossing(self, strike: Tensor) -> Tensor:
         """The `z` at which a single price passes `strike`."""
-        level = strike.clamp(min=_normal.tiny(strike)).log()
+        level = strike.clamp(min=_normal.tiny(strike) ** 2).log()
         return ((level - self.base) / self.slope).clamp(
             -_normal.reach(strike), _normal.reach(strike)
         )
@@ -91,7 +91,7 @@ class Line(NamedTuple):
         prices = torch.addcmul(self.base, self.slope, z[:, None]).exp()
         miss = (weights.T @ prices)[:, 0] - strike
         with torch.no_grad():
-            rate = (weights.T @ (prices * self.slope))[:, 0].clamp(min=_normal.tiny(strike))
+            rate = (weights.T @ (prices * self.slope))[:, 0].clamp(min=_normal.tiny(strike) ** 2)
             factor = torch.exp(-z * z / 2) / (math.sqrt(8 * math.pi) * rate)
         return factor.detach() * (miss - miss.detach()) ** 2
 
@@ -100,7 +100,7 @@ class Line(NamedTuple):
     ) -> tuple[Tensor, Tensor]:
         """The logarithm of what is received over what is paid, nearly linear in `z`; its slope."""
         prices = torch.addcmul(self.base, self.slope, z[:, None]).exp()
-        tiny = _normal.tiny(strike)
+        tiny = _normal.tiny(strike) ** 2
         received, rate = self._side(prices, weights.relu(), (-strike).relu() + tiny)
         paid = strike.relu() + tiny
         if signed:

@@ -17,8 +17,8 @@ class PathPayoff(Contract):
 
     >>> fin = qmc.finance
     >>> swing = fin.PathPayoff(lambda s: s.amax(1) - s.amin(1), 1.0, 12)
-    >>> round(float(fin.price(swing, fin.BlackScholes(100.0, 0.2))))
-    24
+    >>> round(float(fin.price(swing, fin.BlackScholes(100.0, 0.2), seed=0)))
+    25
     """
 
     _several_assets = True

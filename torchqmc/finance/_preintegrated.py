@@ -19,6 +19,7 @@ from ._parameters import host, place
 # An asset moves with its weight by at least this share of its deviation.
 _LEAST_SHARE = 0.05
 _CONTROLS = 16  # the most assets of a basket that serve as controls
+_WILD = 2.5  # a variance of a log price at which sample means of the price mislead
 
 
 class NoDirection(Exception):
@@ -120,6 +121,10 @@ class SumOfPrices(_Preintegrated):
             self.widths = (1.3, 1.3, 1.3) if self._basket else (1.4, 1.15)
             self.tunable = self._basket
             shares = _normal.cdf(line.slope.T - z, contract._sign)
+            if _unexplained(setup, line) > _WILD:
+                # Parity leaves a bounded rest, where any other control leaves a heavy tail.
+                shares = (contract._sign * weights.T > 0).to(z).expand_as(shares)
+                self.tunable = False
             self._shares = place(contract._sign * shares[:, self._starts :], grid.like)
             self._cash = place(-contract._sign * _normal.cdf(z, -contract._sign), grid.like)
 
@@ -183,6 +188,13 @@ def _plan_sum(setup: Setup, weights: Tensor, signed: bool) -> tuple[Tensor, Tens
         z = line.boundary(weights, contract.strike, z, signed)
         gradient = weights * (line.base + slope * z.median().clamp(-4, 4)).exp()
     return direction, importance, line, z
+
+
+def _unexplained(setup: Setup, line: Line) -> float:
+    """The largest variance that a log price of a sum keeps off the line."""
+    grid = setup.grid
+    variances = setup.model._level(grid.maturity) ** 2 * host(grid.dates)[:, None]
+    return float((variances - line.slope**2).max())
 
 
 def _by_row(setup: Setup, by_date: Tensor) -> Tensor:
