@@ -48,6 +48,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true", help="use a loose tolerance")
+    parser.add_argument("--plot", metavar="FILE", help="save a picture; needs the plot extra")
     arguments = parser.parse_args()
     device, atol = arguments.device, 5e-2 if arguments.quick else 1e-3
 
@@ -60,19 +61,23 @@ def main():
     preintegrated(device, n=1024)
 
     print(f"{'':<14}{'value':>10}{'error':>10}{'off by':>10}{'evaluations':>13}{'seconds':>9}")
-    show("finance.price", preintegrated(device, atol=atol))
+    estimates = {"finance.price": preintegrated(device, atol=atol)}
+    show("finance.price", estimates["finance.price"])
     budget = 2**14 if arguments.quick else 2**24
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qmc.ConvergenceWarning)  # the table says so itself
         for name, family in FAMILIES.items():
             limit = {"max_evaluations": budget} if family is qmc.IID else {}
-            estimate = plain(family, device, atol=atol, **limit)
+            estimate = estimates[name] = plain(family, device, atol=atol, **limit)
             show(name, estimate)
     factor = (float(estimate.error) / atol) ** 2
     print(
         f"\nMonte Carlo would need about {factor * estimate.evaluations:.1e} evaluations and "
         f"{factor * estimate.seconds:,.0f} seconds to reach {atol:g}."
     )
+    if arguments.plot:
+        estimates["finance.price"] = estimates["finance.price"].refine(atol=atol / 100)
+        qmc.plot.convergence(estimates).savefig(arguments.plot)
 
 
 if __name__ == "__main__":

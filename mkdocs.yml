@@ -1,0 +1,26 @@
+site_name: torchqmc
+theme: readthedocs
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+markdown_extensions:
+  - pymdownx.superfences
+nav:
+  - index.md
+  - Points: [choosing.md, samplers.md, point-sets.md, transforms.md]
+  - Estimates: [estimates.md, criteria.md, variance-reduction.md, multilevel.md]
+  - Uses: [training.md, pinn.md, finance.md, greeks.md]
+  - Tools: [construction.md, quality.md, files.md, plots.md]
+  - About: [speed.md, gpu.md, migrating.md, architecture.md, api.md]
