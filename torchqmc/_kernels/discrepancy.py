@@ -13,6 +13,8 @@ from .reference.discrepancy import Shape
 
 # Pairs times coordinates that torch does in a millisecond: not worth seconds of compiling.
 _SMALL = 2**15
+# Spelt out, because older torch cannot infer it from these annotations.
+_ARGUMENTS = "(Tensor x, Tensor own, Tensor weights, float[] shape)"
 
 
 def pair_sum(x: Tensor, own: Tensor, weights: Tensor, shape: Shape) -> Tensor:
@@ -72,12 +74,14 @@ def _chain(grad: Tensor, by_x: Tensor, by_own: Tensor, by_weights: Tensor) -> tu
 
 
 # The compiler would unroll thousands of blocks, so it gets two opaque operators.
-@torch.library.custom_op("torchqmc::pair_sum", mutates_args=())
+@torch.library.custom_op("torchqmc::pair_sum", mutates_args=(), schema=f"{_ARGUMENTS} -> Tensor")
 def _sum_operator(x: Tensor, own: Tensor, weights: Tensor, shape: Shape) -> Tensor:
     return _device_kernels(x).pair_sum(x, own, weights, shape)
 
 
-@torch.library.custom_op("torchqmc::pair_gradients", mutates_args=())
+@torch.library.custom_op(
+    "torchqmc::pair_gradients", mutates_args=(), schema=f"{_ARGUMENTS} -> Tensor[]"
+)
 def _gradient_operator(x: Tensor, own: Tensor, weights: Tensor, shape: Shape) -> list[Tensor]:
     return [part.contiguous() for part in _device_kernels(x).pair_gradients(x, own, weights, shape)]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numba
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic
 
 Kernel = Callable[..., Any]
 
@@ -29,35 +29,6 @@ def kernel(function: Kernel, *variant: object) -> Kernel:
 def inline(function: Kernel) -> Kernel:
     """Compile a helper that melts into its caller, so that the caller's loop can vectorise."""
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
-
-
-def by_precision(single: Kernel, double: Kernel) -> Kernel:
-    """One helper from two, chosen by the precision of the last argument, a float or an array."""
-
-    def chosen(*args: Any) -> Any:
-        raise TypeError("this helper can be called from a kernel only")
-
-    @overload(chosen, jit_options={"forceinline": True, **_OPTIONS}, strict=False)
-    def choose(*args: Any) -> Kernel:
-        return single if getattr(args[-1], "dtype", args[-1]) == types.float32 else double
-
-    return chosen
-
-
-@intrinsic
-def bitcast(context: Any, value: Any, target: Any) -> Any:
-    """The bits of `value` as the scalar type `target`."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
-
-    return target.instance_type(value, target), generate
-
-
-@intrinsic
-def reverse_bits(context: Any, value: Any) -> Any:
-    """Mirror the bits of an unsigned integer."""
-    return value(value), lambda context, builder, signature, args: builder.bitreverse(args[0])
 
 
 @intrinsic
