@@ -62,7 +62,7 @@ class Plan:
     @classmethod
     def build(cls, kind: Kind, table: Words, keys: Words, device: torch.device) -> "Plan":
         """Place arrays of words on `device`."""
-        host = (np.require(table, np.uint64, "CW"), np.require(keys, np.uint64, "CW"))
+        host = (np.require(table, np.uint64, ["C", "W"]), np.require(keys, np.uint64, ["C", "W"]))
         placed = [torch.from_numpy(array.view(np.int64)).to(device) for array in host]
         return cls(int(kind), placed[0], placed[1], host if device.type == "cpu" else None)
 

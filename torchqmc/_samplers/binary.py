@@ -1,6 +1,6 @@
 """Base-2 generating matrices as words `(..., columns, dim)`, the first row in the top bit."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,7 +56,7 @@ def interlace(words: A, factor: int) -> A:
     """Merge each `factor` adjacent coordinates into one, taking their digits in turn."""
     if factor == 1:
         return words
-    result = words[..., ::factor] & 0
+    result: Any = words[..., ::factor] & 0
     for row in range(64):
         digit = (words[..., row % factor :: factor] >> (63 - row // factor)) & 1
         result |= digit << (63 - row)

@@ -16,6 +16,7 @@ from .state import Seed, State, checksum, resolve_seed
 
 F = TypeVar("F", bound="Family")
 Device = torch.device | str | int | None
+Structure = Literal["net", "lattice", "iid", "other"]
 
 _EXACT, _CENTRED, _NORMAL = map(int, (Output.EXACT, Output.CENTRED, Output.NORMAL))
 
@@ -30,7 +31,7 @@ class Family(Sampler):
     _on_cube = True
     # What estimators may assume of the first 2^m points: a base-2 digital net or a lattice, both
     # in natural order; independent points; or nothing.
-    _structure: Literal["net", "lattice", "iid", "other"] = "other"
+    _structure: Structure = "other"
     # Aligned blocks of `_radix ** m` points are balanced. None: no size is special.
     _radix: int | None = None
     # Whether only the whole set of `capacity` points is balanced.

@@ -11,7 +11,7 @@ from .._kernels import INDEX_BITS, Kind
 from .._kernels.hashing import Words
 from . import binary
 from .base import Index, as_indices
-from .family import Device, Family
+from .family import Device, Family, Structure
 from .state import Seed
 
 
@@ -31,7 +31,7 @@ class BinaryNet(Family):
 
     base = 2
     _radix = 2
-    _structure = "net"
+    _structure: Structure = "net"
 
     def __init__(
         self,

@@ -1,6 +1,5 @@
 """A method with its noise and its tuning: the integrand of a price."""
 
-import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -191,13 +190,6 @@ class Estimator:
             steps, scheme = sum(self.setup.grid.substeps), self.setup.model._scheme
             notes.append(on_steps or f"the bias of {steps} {scheme} steps is not included in error")
         return (*notes, *self.method.notes)
-
-
-def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
-    """Turn autocast off, since a price in half precision is of no use."""
-    if like.is_meta:
-        return contextlib.nullcontext()
-    return torch.autocast(like.device.type, enabled=False)
 
 
 def finished(estimate: Estimate, notes: tuple[str, ...], like: Tensor) -> Estimate:

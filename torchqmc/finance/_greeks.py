@@ -16,9 +16,10 @@ from .._integrate.goal import Goal, Tolerance
 from .._samplers import Sobol
 from .._samplers.family import Device
 from .._samplers.state import Seed
+from .._transforms.normal import full_precision
 from ._choice import SamplerClass, prepare
 from ._contracts import Contract
-from ._estimator import Estimator, Options, finished, full_precision
+from ._estimator import Estimator, Options, finished
 from ._models import Model
 from ._noise import Noise
 from ._price import after, tuned

@@ -7,10 +7,11 @@ from torch import Tensor
 from .._integrate import Estimate
 from .._integrate.goal import Goal
 from .._samplers.base import Sampler
+from .._transforms.normal import full_precision
 from ..multilevel import mlmc
 from . import _normal
 from ._choice import observes_steps
-from ._estimator import Estimator, Options, finished, full_precision
+from ._estimator import Estimator, Options, finished
 from ._noise import Focus, Noise
 from ._parameters import host
 

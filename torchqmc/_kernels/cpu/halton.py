@@ -39,7 +39,7 @@ def word_at(table: Any, keys: Any, r: int, j: int, index: int) -> Any:
 
 
 @inline
-def _fill_run(table: Any, keys: Any, r: int, j: int, rows: int, run: Any) -> int:
+def _fill_run(table: Any, keys: Any, r: int, j: int, rows: int, run: Any) -> Any:
     """Write what the low digits add to a word, and return how many indices that covers."""
     base = int64(keys[r, 1, j])
     for digit in range(base):
@@ -81,7 +81,7 @@ def _small_column(
 ) -> None:
     dim, index = keys.shape[2], low
     while index < high:
-        offset = int64(uint64(index) % uint64(size))
+        offset: Any = int64(uint64(index) % uint64(size))
         count = min(size - offset, high - index)
         if index - offset != int64(run[_TABLE]):  # the last two entries remember the current run
             run[_TABLE], run[_TABLE + 1] = (
@@ -98,7 +98,8 @@ def range_kernel(output: int, single: bool) -> Kernel:
     """The kernel that writes rows `first .. last - 1`, of `n` for each replication."""
 
     def halton(first: int, last: int, table: Any, keys: Any, start: int, n: int, out: Any) -> None:
-        dim, small, largest = keys.shape[2], 0, 0
+        dim, small = keys.shape[2], 0
+        largest: Any = 0
         for j in range(dim):
             small += keys[0, 1, j] < _SMALL_BASE
             largest = max(largest, int64(keys[0, 1, j]))
