@@ -1,7 +1,7 @@
 """The compute layer. Nothing above it knows which backend ran."""
 
 from .backends import backend, use_backend
-from .dispatch import draw, gather, is_traced, normal_quantile
+from .dispatch import draw, gather, is_traced, multiply_bits, normal_quantile
 from .plan import INDEX_BITS, Kind, Output, Plan
 from .reference import to_floats, words
 from .shortcut import Shortcut, bind
@@ -17,6 +17,7 @@ __all__ = [
     "draw",
     "gather",
     "is_traced",
+    "multiply_bits",
     "normal_quantile",
     "to_floats",
     "use_backend",

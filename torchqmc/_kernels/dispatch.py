@@ -1,13 +1,16 @@
 """The entry points of the kernels. Eager calls go straight in; traced ones through operators."""
 
 import math
+import sys
 
 import torch
 from torch import Tensor
 
 from . import operators
 from .backends import cpu_kernels, point_kernels
+from .hashing import Words
 from .plan import Plan
+from .reference import matrices
 
 
 def is_traced() -> bool:
@@ -56,6 +59,12 @@ def gather(plan: Plan, indices: Tensor, output: int, dtype: torch.dtype) -> Tens
     if is_traced():
         return operators.gather(plan.table, plan.keys, plan.kind, indices, output, dtype)
     return point_kernels(plan.host is not None, plan.keys).gather(plan, indices, output, dtype)
+
+
+def multiply_bits(left: Words, right: Words) -> Words:
+    """`reference.matrices.multiply`. It is too short a job to load Numba for."""
+    kernels = cpu_kernels("matrices") if f"{__package__}.cpu.points" in sys.modules else None
+    return (kernels or matrices).multiply(left, right)
 
 
 def normal_quantile(u: Tensor) -> Tensor:

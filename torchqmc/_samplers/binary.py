@@ -6,38 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .. import _kernels
 from .._kernels.hashing import Stream, Words, random_words
 
 A = TypeVar("A", Words, Tensor)
 
-_BATCH = 2**15  # words: the temporaries of one batch stay in the cache
 _REVERSED_BYTES = np.array([int(f"{byte:08b}"[::-1], 2) for byte in range(256)], dtype=np.uint8)
 
 
 def linear_scramble(columns: Words, seed: int, replications: int) -> Words:
     """Multiply each matrix by a random lower triangular one with a unit diagonal."""
-    # For each row, the first column that uses it: Sobol' matrices are triangular.
-    used = to_digits(np.bitwise_or.reduce(columns, axis=1)[:, None], 64)[0]
-    firsts = {row: int(used[row].argmax()) for row in range(64) if used[row].any()}
-    lower = random_words(
-        seed, Stream.MATRIX, replications, max(firsts, default=0) + 1, columns.shape[1]
-    )
+    rows = rows_in_use(columns)
+    lower = random_words(seed, Stream.MATRIX, replications, rows, columns.shape[1])
     lower |= np.uint64(2**63)
-    lower >>= np.arange(lower.shape[1], dtype=np.uint64)[:, None]
-    result = np.empty((replications, *columns.shape), dtype=np.uint64)
-    width = max(256, _BATCH // (replications * len(columns)))
-    for j in range(0, columns.shape[1], width):
-        part = slice(j, j + width)
-        result[..., part] = _multiply(lower[..., part], columns[:, part].copy(), firsts)
-    return result
+    lower >>= np.arange(rows, dtype=np.uint64)[:, None]
+    return _kernels.multiply_bits(lower, columns)
 
 
-def _multiply(lower: Words, columns: Words, firsts: dict[int, int]) -> Words:
-    product = np.zeros((len(lower), *columns.shape), dtype=np.uint64)
-    for row, first in firsts.items():
-        mask = (columns[first:].view(np.int64) << row) >> 63
-        product[:, first:] ^= lower[:, row, None] & mask.view(np.uint64)
-    return product
+def rows_in_use(columns: Words) -> int:
+    """The number of rows up to the last that is not zero, and at least 1."""
+    used = int(np.bitwise_or.reduce(columns, axis=None)) or 2**63
+    return 65 - (used & -used).bit_length()
 
 
 def gray_order(columns: Words) -> Words:

@@ -55,9 +55,7 @@ class BinaryNet(Family):
     def generating_matrices(self) -> Tensor:
         """The digits `(dim, rows, columns)` of the unscrambled, interlaced matrices, as uint8."""
         columns = binary.interlace(self._columns(), self.interlace)
-        used = int(np.bitwise_or.reduce(columns, axis=None)) or 2**63
-        rows = 65 - (used & -used).bit_length()
-        return torch.from_numpy(binary.to_digits(columns, rows).copy())
+        return torch.from_numpy(binary.to_digits(columns, binary.rows_in_use(columns)).copy())
 
     def _make_plan(self) -> tuple[Kind, Words, Words]:
         table = self._columns()[None]
