@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from numpy import int64, uint64
+from numpy import uint64
 
 from ..hashing import Words
 from .compiler import kernel
@@ -11,20 +11,19 @@ from .compiler import kernel
 
 @kernel
 def _multiply(left: Any, right: Any, out: Any) -> None:
-    count = len(right)
-    columns, product = np.empty(count, np.uint64), np.empty(count, np.uint64)
-    for j in range(right.shape[1]):
-        for k in range(count):
-            columns[k] = right[k, j]
-        for r in range(len(left)):
-            for k in range(count):
-                product[k] = 0
-            for row in range(left.shape[1]):
-                factor = left[r, row, j]
-                for k in range(count):
-                    product[k] ^= factor if int64(columns[k] << uint64(row)) < 0 else uint64(0)
-            for k in range(count):
-                out[r, k, j] = product[k]
+    sums = np.zeros((16, 16), np.uint64)  # for each four rows, what each of their values adds
+    for r in range(len(left)):
+        for j in range(right.shape[1]):
+            for row in range(left.shape[1] - 1, -1, -1):
+                group, bit, factor = uint64(row >> 2), uint64(8 >> (row & 3)), left[r, row, j]
+                for value in range(bit):
+                    sums[group, bit + value] = sums[group, value] ^ factor
+            for k in range(len(right)):
+                rest, total, group = right[k, j], uint64(0), uint64(0)
+                while rest:
+                    total ^= sums[group, rest >> uint64(60)]
+                    rest, group = rest << uint64(4), group + uint64(1)
+                out[r, k, j] = total
 
 
 def multiply(left: Words, right: Words) -> Words:
