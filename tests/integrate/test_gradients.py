@@ -1,6 +1,7 @@
 """Gradients reach whatever `f` closes over, by recomputing its chunks."""
 
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -170,3 +171,32 @@ def test_the_covariance_of_a_stream_is_differentiable():
 
     assert torch.autograd.gradcheck(statistics, leaf([0.5, 2.0]), fast_mode=True)
     assert torch.autograd.gradgradcheck(statistics, leaf([0.5, 2.0]), fast_mode=True)
+
+
+def test_an_estimate_on_another_thread_than_its_closure():
+    p = leaf(1.0)
+    for _ in range(500):  # each thread numbers its graph nodes from 0
+        scale = p.exp()
+
+    def estimate():
+        return qmc.integrate(lambda x: scale * x.sum(-1), sobol(), n=1024, chunk_size=256).value
+
+    with ThreadPoolExecutor(1) as pool:
+        value = pool.submit(estimate).result()
+    value.backward()
+    torch.testing.assert_close(p.grad, value.detach())
+
+
+def test_an_integrand_with_threads_of_its_own_keeps_no_pile_of_graphs():
+    p, chunks = leaf(1.0), []
+
+    def f(x):
+        x = x.clone()
+        chunks.append(weakref.ref(x))
+        with ThreadPoolExecutor(1) as pool:  # as in DataParallel
+            return pool.submit(lambda: (p * x).sum(-1)).result() + 0
+
+    value = qmc.integrate(f, sobol(), n=4096, chunk_size=256).value
+    assert sum(chunk() is not None for chunk in chunks) <= 1
+    value.backward()
+    torch.testing.assert_close(p.grad, value.detach())

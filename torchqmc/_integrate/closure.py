@@ -13,7 +13,7 @@ Edge = tuple[Any, int]  # a node of the graph, and which of its outputs
 
 
 def next_node_number() -> int:
-    """Graph nodes are numbered as they are made, so older ones lie outside the integrand."""
+    """Each thread numbers graph nodes as it makes them, so a call's nodes fill one range."""
     return torch._C._autograd._get_sequence_nr()
 
 
@@ -24,11 +24,7 @@ class Closure:
         # Leaves that the integrand makes for itself, as for a derivative in x, drop out of this.
         self._found: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
         self._inner: dict[Edge, Tensor | None] = {}  # results of earlier operations
-
-    @property
-    def has_history(self) -> bool:
-        """Whether the integrand's graph runs on into an older one, which must not be freed."""
-        return bool(self._inner)
+        self.has_history = False  # whether the graph runs on into one that must not be freed
 
     def tensors(self) -> list[Tensor]:
         """All that have been found and still exist."""
@@ -38,14 +34,15 @@ class Closure:
         """Walk back from `output`. `repeat` computes it again, should a tensor need naming."""
         edge = torch.autograd.graph.get_gradient_edge(output)
         stack: list[Edge] = [(edge.node, edge.output_nr)]
-        seen, named = set(), None
+        own, seen, named = range(first_node, next_node_number()), set(), None
         while stack:
             node, _ = step = stack.pop()
             if node is None or step in seen:
                 continue
             seen.add(step)
             tensor = node.variable if type(node).__name__ == "AccumulateGrad" else None
-            if tensor is None and node._sequence_nr() < first_node:
+            if tensor is None and node._sequence_nr() not in own:
+                self.has_history = True
                 if step not in self._inner:
                     named = _operands(repeat) if named is None else named
                     self._inner[step] = named.get(step)
@@ -54,6 +51,8 @@ class Closure:
                 stack.extend(node.next_functions)
             else:
                 self._found[id(tensor)] = tensor
+        # Nodes that the integrand makes on other threads are new each time, and hold their graphs.
+        self._inner = {e: t for e, t in self._inner.items() if t is not None or e in seen}
 
 
 def _operands(job: Callable[[], object]) -> dict[Edge, Tensor]:
@@ -71,7 +70,7 @@ class _Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         for tensor in _with_history(tree_leaves((args, kwargs))):
-            if tensor.grad_fn._sequence_nr() < self._first_node:
+            if tensor.grad_fn._sequence_nr() not in range(self._first_node, next_node_number()):
                 self.operands[tensor.grad_fn, tensor.output_nr] = tensor
         return func(*args, **(kwargs or {}))
 

@@ -52,7 +52,6 @@ class Mean(Method):
         self.main = Stream(function, sampler, start=self.pilot, **options)
         self.streams = [self.main] + ([Stream(function, sampler, **options)] if pilot else [])
         self._weighted = draw is not draw_points
-        self._first_look = 0
         self._remarks: tuple[str, ...] = ()
 
     def signature(self) -> str | None:
