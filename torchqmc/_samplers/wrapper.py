@@ -1,7 +1,7 @@
 """A sampler that is built on another."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -27,6 +27,17 @@ class Wrapper(Sampler):
         # A property is ten times quicker than `nn.Module`'s fallback, which small draws notice.
         return self._modules["sampler"]  # type: ignore[return-value]
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # DataParallel assigns each child its replica, so an equal sampler must pass.
+        if name == "sampler":
+            check_sampler(name, value)
+            if _facts(value) != _facts(self.sampler):
+                raise ValueError(
+                    f"{type(self).__name__} was built for the shape, capacity and range of "
+                    f"{self.sampler!r}, which {value!r} does not share; build a new one around it"
+                )
+        super().__setattr__(name, value)
+
     @property
     def _family(self) -> Family:
         return self.sampler._family
@@ -45,3 +56,7 @@ class Wrapper(Sampler):
 
     def _take(self, n: int) -> int | Tensor:
         return self.sampler._take(n)
+
+
+def _facts(sampler: Sampler) -> tuple[object, ...]:
+    return sampler.dim, sampler.event_shape, sampler.capacity, sampler._on_cube

@@ -244,7 +244,8 @@ def is_readable(tensor: Tensor) -> bool:
 
 def require(condition: Tensor, message: str) -> None:
     """Check a live parameter at a draw. A device checks in its own time."""
-    if is_readable(condition):
+    must_wait = condition.is_mps and not _kernels.is_traced()  # torch 2.6 cannot assert there
+    if must_wait or is_readable(condition):
         if not condition.all():
             raise ValueError(message)
     elif not torch._C._are_functorch_transforms_active():

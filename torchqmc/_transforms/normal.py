@@ -92,6 +92,7 @@ def _standard_log_density(z: Tensor) -> Tensor:
 
 def full_precision(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Suspend autocast, which would round matrix products to three digits."""
-    if torch._C._is_any_autocast_enabled() and not like.is_meta:
+    # The quick test for any autocast overlooks that of MPS.
+    if (torch._C._is_any_autocast_enabled() and not like.is_meta) or like.is_mps:
         return torch.autocast(like.device.type, enabled=False)
     return contextlib.nullcontext()
