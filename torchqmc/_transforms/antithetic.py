@@ -31,7 +31,6 @@ class Antithetic(Transform):
     """
 
     _keeps_law = True
-    _paired = True  # points 2k and 2k + 1 depend on each other: see `is_paired`
 
     def __init__(self, sampler: Sampler) -> None:
         super().__init__(sampler)
