@@ -114,6 +114,15 @@ caching._CacheLocator.ensure_cache_path = refuse
     assert run(read_only + DRAW).stdout.strip() == f"{qmc.Sobol(2, seed=0)(2).tolist()} 2 numba"
 
 
+def test_a_damaged_cache_costs_only_a_compilation(tmp_path):
+    first = run(DRAW, NUMBA_CACHE_DIR=str(tmp_path)).stdout
+    files = list(tmp_path.rglob("*.nbc"))
+    assert files
+    for file in files:
+        file.write_bytes(b"")
+    assert run(DRAW, NUMBA_CACHE_DIR=str(tmp_path)).stdout == first
+
+
 def test_numba_cannot_load():
     result = run("sys.modules['numba'] = None\n" + DRAW)
     assert result.stdout.strip() == f"{qmc.Sobol(2, seed=0)(2).tolist()} 2 reference"

@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 import torch
+import torch.utils.checkpoint
 from torch._dynamo.testing import CompileCounterWithBackend
 
 import torchqmc as qmc
@@ -123,3 +124,26 @@ def test_writing_to_out_is_seen_by_autograd():
     qmc.Sobol(2).points(4, out=out)
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         loss.backward()
+
+
+def test_a_cursor_refuses_to_be_replayed():
+    module, x = Noisy(qmc.Sobol(3, seed=0)), torch.zeros(4, 3)
+    loss = torch.utils.checkpoint.checkpoint(module, x, use_reentrant=False).sum()
+    with pytest.raises(RuntimeError, match="activation checkpointing"):
+        loss.backward()
+    with pytest.raises(RuntimeError, match="cannot record"):
+        torch.jit.trace(module, x)
+    assert module.sampler.position == 5
+
+
+def test_a_traced_transform_reads_its_input():
+    normals, u = qmc.Gaussian(qmc.Sobol(2), 1.0, 2.0), qmc.Sobol(2, seed=0)(8)
+    traced = torch.jit.trace(lambda u: normals.transform(u), u[:4], check_trace=False)
+    torch.testing.assert_close(traced(u[4:]), normals.transform(u[4:]))
+
+
+def test_an_exported_module_advances():
+    eager, x = Noisy(qmc.Sobol(3, seed=0)), torch.zeros(4, 3)
+    exported = torch.export.export(Noisy(qmc.Sobol(3, seed=0)), (x,)).module()
+    for _ in range(3):
+        assert torch.equal(exported(x), eager(x))

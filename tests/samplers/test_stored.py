@@ -60,3 +60,11 @@ def test_a_foreign_state_is_refused(state, message):
     with pytest.raises(ValueError, match=message):
         sampler.load_state_dict({"_extra_state": state()})
     assert (sampler.seed, sampler.position) == (1, 2)
+
+
+def test_assigning_a_state_leaves_the_meta_device():
+    saved = qmc.Gaussian(qmc.Sobol(3, seed=1), 1.0)
+    with torch.device("meta"):
+        loaded = qmc.Gaussian(qmc.Sobol(3), 1.0)
+    loaded.load_state_dict(saved.state_dict(), assign=True)
+    assert torch.equal(loaded(4), saved(4))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks, _kernels
 from .._kernels.hashing import MASK, Stream, derive
-from .cursor import past_capacity, refuse_capture
+from .cursor import past_capacity, refuse_replay
 
 if TYPE_CHECKING:
     from .family import Family
@@ -119,7 +119,7 @@ class Sampler(nn.Module, abc.ABC):
         if torch.compiler.is_compiling():
             n = _checks.integer("n", n)
             return self._rounded(self._values(Span(self._take(n), n)))
-        refuse_capture()
+        refuse_replay()
         values = self._next_small(n)
         if values is not None:
             return values
@@ -245,7 +245,8 @@ def _check_range(indices: Tensor, capacity: int) -> None:
     hint = "indices run from 0 to capacity - 1"
     while not torch.compiler.is_compiling() and torch._C._functorch.is_batchedtensor(indices):
         indices = torch._C._functorch.get_unwrapped(indices)
-    if not (indices.is_cpu and _checks.has_values(indices)):  # the device checks; nobody waits
+    on_host = indices.is_cpu or indices.is_mps  # torch 2.6 cannot assert on MPS
+    if not (on_host and _checks.has_values(indices)):  # the device checks; nobody waits
         torch._assert_async(((indices >= 0) & (indices < capacity)).all(), hint)
     elif indices.numel():
         for bound in torch.aminmax(indices):

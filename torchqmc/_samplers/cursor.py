@@ -70,8 +70,18 @@ def past_capacity(start: int, n: int, capacity: int) -> ValueError:
     )
 
 
-def refuse_capture() -> None:
-    """A CUDA graph replays the launch but not the cursor, so it would repeat its points."""
+def refuse_replay() -> None:
+    """Refuse to advance where a draw is replayed without the cursor, and would go wrong quietly."""
+    if torch._C._current_graph_task_id() != -1:
+        raise RuntimeError(
+            "a sampler's cursor cannot advance in a backward pass: under activation checkpointing "
+            "that would give the gradient of other points; draw outside it, or use points(n, start)"
+        )
+    if torch._C._is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a sampler's cursor, and would replay the same points; "
+            "use torch.export or torch.compile, or pass the points in as an input"
+        )
     if torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing():
         raise RuntimeError(
             "a sampler's cursor cannot advance inside a CUDA graph, which would replay the same "
@@ -86,7 +96,7 @@ _TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
 @torch.library.custom_op("torchqmc::advance", mutates_args=("cursor",), **_TAGS)
 def advance(cursor: Tensor, n: int, capacity: int) -> Tensor:
     """Move `cursor` on by `n` and return where it was."""
-    refuse_capture()
+    refuse_replay()
     return torch.tensor(_reserve(cursor.numpy().data, n, capacity), device="cpu")
 
 

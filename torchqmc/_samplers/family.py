@@ -171,6 +171,13 @@ class Family(Sampler):
             self._seed = stored.seed
             self._build()
 
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+        # `assign=True` takes a model off the meta device, tensor by tensor, and we have none.
+        stored = state.get(prefix + "_extra_state")
+        if self._device.type == "meta" and metadata.get("assign_to_params_buffers"):
+            self.to_empty(device=self._device if stored is None else stored.device)
+
     def __getstate__(self) -> dict[str, Any]:
         # The plan is large and follows from the rest. `_anchor` lets `map_location` move us.
         state = {name: value for name, value in super().__getstate__().items() if name != "_plan"}

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._samplers.base import Sampler, working_dtype
-from .._samplers.cursor import refuse_capture
+from .._samplers.cursor import refuse_replay
 from .._samplers.family import Device
 from .._samplers.ranks import Group, Ranks
 from .._samplers.sobol import Sobol
@@ -145,7 +145,7 @@ class Collocation(nn.Module):
                 return self._next()
         layout, state = self._layout(), self._state
         if state.age == 0 or (self._every is not None and state.age >= self._every):
-            refuse_capture()
+            refuse_replay()
             state, self._held = state._replace(age=0, before=state.after), None
         if self._held is None or self._held[0] != layout:
             found, after = self._draw(state, *layout)

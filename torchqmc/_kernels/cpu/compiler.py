@@ -1,10 +1,14 @@
 """How kernels are compiled, and the machine instructions that Numba has no name for."""
 
+import contextlib
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
 from numba import types
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 
 Kernel = Callable[..., Any]
@@ -13,17 +17,39 @@ Kernel = Callable[..., Any]
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 
+def _sources_checksum() -> int:
+    """Of all that a kernel can inline. Numba watches only the file that defines the kernel."""
+    here = Path(__file__).parent
+    files = [*sorted(here.glob("*.py")), *sorted(here.parent.glob("*.py"))]
+    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+
+
+_SOURCES = _sources_checksum()
+
+
+class _Cache(FunctionCache):
+    """A full disk or a damaged file costs a compilation, where Numba's own cache would raise."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
+
+
 def kernel(function: Kernel, *variant: object) -> Kernel:
     """Compile `function` on its first call, and cache it on disk wherever that is possible.
 
-    A closure names its `variant`, because Numba tells cached functions apart by their names. The
-    cache follows the function's own file alone: touch that file after changing a helper.
+    A closure names its `variant`, because Numba tells cached functions apart by their names.
     """
-    function.__qualname__ = "_".join(map(str, (function.__name__, *variant)))
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # no cache directory can be written
-        return numba.njit(function, **_OPTIONS)
+    function.__qualname__ = "_".join(map(str, (function.__name__, *variant, _SOURCES)))
+    compiled = numba.njit(function, **_OPTIONS)
+    with contextlib.suppress(RuntimeError):  # no cache directory can be written
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def inline(function: Kernel) -> Kernel:
