@@ -107,7 +107,7 @@ def test_the_last_date_is_the_maturity():
         (lambda: fin.price(CALL, fin.LocalVolatility(1, lambda t, s: s[:, None])), "shape of s"),
         (lambda: fin.price(CALL, fin.Heston(1, 0.04, 1, 0.04, 3, 0.9), steps=1), "steps=4"),
         (lambda: fin.greeks(CALL, MODEL, which=["vanna"]), "vanna"),
-        (lambda: fin.greeks(CALL, MODEL, which="delta"), "must list"),
+        (lambda: fin.greeks(CALL, MODEL, which="delta"), "must list.*as in"),
     ],
 )
 def test_bad_input(build, message):
@@ -170,3 +170,59 @@ def test_paths_on_meta_and_fake_tensors(model):
     estimator = Estimator(setup, choose(setup, True))
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert estimator(torch.empty(8, estimator.layout.dim, dtype=torch.float64)).shape == (8,)
+
+
+def test_assigned_parameters_price_like_new_objects():
+    model, contract = fin.BlackScholes(100.0, 0.2), fin.Barrier(100.0, 1.0, 80.0)
+    volatility = torch.tensor(0.3, requires_grad=True)
+    model.spot, model.volatility, contract.strike, contract.rebate = 110, volatility, 90.0, 2.0
+    fresh = fin.Barrier(90.0, 1.0, 80.0, rebate=2.0), fin.BlackScholes(110.0, volatility)
+    found, expected = (fin.price(*pair, n=256, seed=0) for pair in ((contract, model), fresh))
+    assert found.value == expected.value
+    assert model.volatility is volatility
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "error", "match"),
+    [
+        ("kind", "put", AttributeError, "build a new Barrier"),
+        ("maturity", 2.0, AttributeError, "build a new Barrier"),
+        ("knock", "down-in", AttributeError, "build a new Barrier"),
+        ("dates", 4, AttributeError, "build a new Barrier"),
+        ("strike", [90.0, 100.0], ValueError, "keep its shape"),
+        ("barrier", -1.0, ValueError, "must be positive"),
+    ],
+)
+def test_a_refused_assignment_changes_nothing(name, value, error, match):
+    contract = fin.Barrier(100.0, 1.0, 80.0)
+    before = repr(contract)
+    with pytest.raises(error, match=match):
+        setattr(contract, name, value)
+    assert repr(contract) == before
+
+
+def test_a_surface_in_numpy_is_refused():
+    model = fin.LocalVolatility(100.0, lambda t, s: 20 / s.numpy())
+    with pytest.raises(TypeError, match="got ndarray; write it in torch"):
+        fin.simulate(model, 1.0, 2, n=8)
+
+
+def test_a_float32_network_is_told_the_ways_out():
+    net = torch.nn.Linear(1, 1)
+    model = fin.LocalVolatility(100.0, lambda t, s: net(s[:, None] / 100)[:, 0].sigmoid())
+    with pytest.raises(RuntimeError, match=r"call \.double\(\)"):
+        fin.simulate(model, 1.0, 2, n=8)
+    assert fin.simulate(model, 1.0, 2, n=8, dtype=torch.float32).isfinite().all()
+    net.double()
+    assert fin.simulate(model, 1.0, 2, n=8).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("terms", "noted"),
+    [({}, True), ({"knock": "down-in"}, True), ({"knock": "up-out"}, False), ({"dates": 2}, False)],
+)
+def test_a_barrier_breached_at_the_start_is_noted(terms, noted):
+    contract = fin.Barrier(100.0, 1.0, 120.0, **terms)
+    delta = fin.greeks(contract, MODEL, which=["delta"], n=256, seed=0)["delta"]
+    for estimate in (fin.price(contract, MODEL, n=256, seed=0), delta):
+        assert ("already breached" in str(estimate)) == noted

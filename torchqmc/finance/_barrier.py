@@ -1,5 +1,7 @@
 """Options that a barrier knocks in or out."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -51,11 +53,25 @@ class Barrier(Option):
         if self.dates is not None:
             self._dates, self._jumps = self.dates, ("barrier",)
 
+    def _successor(self, name: str, value: Any) -> Any:
+        checked = super()._successor(name, value)
+        self._has_rebate = self._has_rebate or name == "rebate"
+        return checked
+
     def _extra(self, steps: int) -> int:
         return int(self._continuous and self._out and self._has_rebate)
 
     def _is_dead(self, model: Model) -> bool:
-        return self._out and bool(self._kink()) and float(self._distance(model.spot.log())) <= 0
+        return self._out and self._is_breached(model)
+
+    def _is_breached(self, model: Model) -> bool:
+        return bool(self._kink()) and float(self._distance(model.spot.log())) <= 0
+
+    def _notes(self, model: Model) -> tuple[str, ...]:
+        if not self._is_breached(model):
+            return ()
+        spot, barrier = float(model.spot), float(self.barrier)
+        return (f"the spot {spot:g} has already breached the {self.knock} barrier at {barrier:g}",)
 
     def _kink(self) -> tuple[float, int] | None:
         sees_spot = self._continuous or self._dates[0] == 0

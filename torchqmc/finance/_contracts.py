@@ -52,6 +52,10 @@ class Contract(Parametrised, abc.ABC):
         """Whether a host copy is known at time 0 to have ended."""
         return False
 
+    def _notes(self, model: Model) -> tuple[str, ...]:
+        """What may surprise the reader of a host copy's price."""
+        return ()
+
     def _kink(self) -> tuple[float, int] | None:
         """The spot where a host copy with one strike has a kink, and the side it counts to."""
         return None

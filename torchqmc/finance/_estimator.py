@@ -190,7 +190,7 @@ class Estimator:
         if not self.setup.model._exact:
             steps, scheme = sum(self.setup.grid.substeps), self.setup.model._scheme
             notes.append(on_steps or f"the bias of {steps} {scheme} steps is not included in error")
-        return (*notes, *self.method.notes)
+        return (*notes, *self.method.notes, *self.setup.contract._notes(self.setup.model))
 
 
 def finished(estimate: Estimate, notes: tuple[str, ...], like: Tensor) -> Estimate:

@@ -84,7 +84,7 @@ def greeks(
 
 def _checked_names(which: Sequence[str]) -> list[str]:
     if isinstance(which, str) or not which:
-        raise ValueError(f"which must list some of {NAMES}, got {which!r}")
+        raise ValueError(f"which must list some of {NAMES}, as in ['delta'], got {which!r}")
     chosen = [_checks.choice("each name in which", name, NAMES) for name in which]
     return [name for name in NAMES if name in chosen]
 

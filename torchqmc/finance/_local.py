@@ -1,6 +1,7 @@
 """The local-volatility model, stepped by Euler's scheme for the log price."""
 
 import math
+import numbers
 from collections.abc import Callable
 
 import torch
@@ -55,8 +56,24 @@ class LocalVolatility(Model):
     def _default_steps(self, maturity: float) -> int:
         return max(64, math.ceil(32 * maturity))
 
+    def _surface(self, time: Tensor, prices: Tensor) -> Tensor | float:
+        try:
+            return self.volatility(time, prices)
+        except RuntimeError as error:
+            if "same dtype" not in str(error) or prices.dtype != torch.float64:
+                raise
+            raise RuntimeError(
+                f"volatility(t, s) failed on float64 prices: {error}; call .double() on its "
+                "network, or pass dtype=torch.float32"
+            ) from error
+
     def _volatility_at(self, time: Tensor, prices: Tensor) -> Tensor:
-        given = self.volatility(time, prices)
+        given = self._surface(time, prices)
+        if not isinstance(given, (Tensor, numbers.Real)):
+            raise TypeError(
+                f"volatility(t, s) must return a tensor or a number, got {type(given).__name__}; "
+                "write it in torch operations, which derivatives can follow"
+            )
         values = given if isinstance(given, Tensor) else torch.full_like(time, given)
         if values.shape not in ((), (1,), prices.shape):
             raise ValueError(

@@ -88,9 +88,9 @@ class BlackScholes(Model):
     ) -> None:
         super().__init__(spot, rate, dividend, axes=1)
         self.volatility = self._hold("volatility", volatility, NONNEGATIVE, 1)
-        self.correlation = None
-        if correlation is not None:
-            self.correlation = self._hold("correlation", correlation, REAL, 2)
+        self.correlation = (
+            None if correlation is None else self._hold("correlation", correlation, REAL, 2)
+        )
         self._shape = self._common_shape()
         if self.correlation is not None:
             _checked_correlation(self.correlation, self._assets)
@@ -105,7 +105,7 @@ class BlackScholes(Model):
     def _placed(self, like: Tensor) -> "BlackScholes":
         placed = super()._placed(like)
         for name in ("spot", "volatility", "dividend"):
-            setattr(placed, name, getattr(placed, name).expand(self._assets, 1))
+            vars(placed)[name] = getattr(placed, name).expand(self._assets, 1)
         if self.correlation is not None:
             root, placed._singular = _correlation_root(self.correlation, self._assets)
             placed._root = place(root, like)

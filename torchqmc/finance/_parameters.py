@@ -36,6 +36,26 @@ class Parametrised:
     def __init__(self) -> None:
         self._ranges: dict[str, Range] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_") and name in vars(self):
+            value = self._successor(name, value)
+        super().__setattr__(name, value)
+
+    def _successor(self, name: str, value: Any) -> Any:
+        """Check a new value. Shapes and terms are fixed, since `__init__` builds on them."""
+        old, owner = vars(self)[name], type(self).__name__
+        if callable(old) and callable(value):
+            return value
+        if name not in self._ranges:
+            raise AttributeError(f"{name} cannot be changed to {value!r}; build a new {owner}")
+        new = self._hold(name, value, self._ranges[name], None)
+        if new.shape != old.shape:
+            raise ValueError(
+                f"{name} must keep its shape {tuple(old.shape)}, got {tuple(new.shape)}; "
+                f"build a new {owner}"
+            )
+        return new
+
     def _hold(self, name: str, value: Value, allowed: Range, axes: int | None = 0) -> Tensor:
         """Check and register a parameter that has at most `axes` axes."""
         values = _checked(name, value, allowed)
