@@ -72,3 +72,11 @@ def test_a_stock_loaders_workers_refuse_live_parameters():
     with pytest.raises(ValueError, match="num_workers=0"):
         next(batches)
     assert list(batches) == []
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 8}])
+def test_batching_blocks_again_names_the_way_out(options):
+    sampler = qmc.Sobol(2, seed=0)
+    batches = DataLoader(PointDataset(sampler, 16), sampler=BlockSampler(sampler, 8, 2), **options)
+    with pytest.raises(TypeError, match="batch_size=None"):
+        next(iter(batches))

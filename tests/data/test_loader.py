@@ -240,3 +240,8 @@ except ModuleNotFoundError as error:
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
     assert "torchqmc[lightning]" in result.stdout
+
+
+def test_a_seed_is_sent_to_the_sampler():
+    with pytest.raises(TypeError, match="seed=3 belongs to the sampler"):
+        loader(qmc.Sobol(2), 8, 2, seed=3)

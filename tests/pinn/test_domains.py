@@ -212,3 +212,13 @@ def test_half_written_subclasses():
         Diamond([-1, -1], [1, 1], volume=2)
     with pytest.raises(TypeError, match="one bool for each point"):
         Collocation(Wide([0, 0], [1, 1]), boundary=0)
+
+
+@pytest.mark.parametrize(
+    ("high", "shape", "ending"),
+    [([1, 1], (4, 3), "x[..., :2]"), ([1, 1], (4, 1), "got (4, 1)"), (1, (4,), "x[..., None]")],
+)
+def test_the_hint_for_a_wrong_shape_fits_it(high, shape, ending):
+    with pytest.raises(ValueError, match="must have shape") as caught:
+        Box(0, high).contains(torch.zeros(shape))
+    assert str(caught.value).endswith(ending)

@@ -186,7 +186,7 @@ def test_exact_kinds_are_differentiable(kind):
         (torch.zeros(5), {}, ValueError, r"x\[:, None\]"),
         (torch.zeros(0, 2), {}, ValueError, "at least 1"),
         (torch.zeros(2, 2, dtype=torch.int64), {}, TypeError, "torch.int64"),
-        ([[0.5]], {}, TypeError, "got list"),
+        ("points", {}, TypeError, "got str"),
         (torch.tensor([[0.5, 1.5]]), {}, ValueError, "got 1.5"),
         (torch.tensor([[math.nan]]), {}, ValueError, "got nan"),
         (torch.zeros(2, 2), {"kind": "CD"}, ValueError, "'centered'"),
@@ -203,3 +203,11 @@ def test_exact_kinds_are_differentiable(kind):
 def test_bad_input(x, options, error, message):
     with pytest.raises(error, match=message):
         discrepancy(x, **options)
+
+
+def test_points_may_be_nested_lists():
+    rows = [[0, 0.2], (0.6, 0.7)]
+    points = torch.tensor(rows, dtype=torch.float64)
+    assert qmc.quality.discrepancy(rows) == qmc.quality.discrepancy(points)
+    with pytest.raises(TypeError, match="join them"):
+        qmc.quality.discrepancy(list(points))

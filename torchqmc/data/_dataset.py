@@ -75,6 +75,11 @@ class PointDataset(Dataset[Tensor]):
 
     def _checked(self, index: object) -> int:
         if type(index) is not int:
+            if isinstance(index, Block):
+                raise TypeError(
+                    "a BlockSampler gives whole batches, which cannot be batched again; pass "
+                    "batch_size=None to the DataLoader, or use qmc.data.loader"
+                )
             if isinstance(index, bool) or not hasattr(index, "__index__"):
                 raise TypeError(f"an index must be an integer, got {index!r}")
             index = operator.index(index)

@@ -116,6 +116,11 @@ def dataset_for(sampler: Sampler, blocks: BlockSampler) -> PointDataset:
 
 
 def _check_options(sampler: Sampler, options: dict[str, Any]) -> None:
+    if "seed" in options:
+        raise TypeError(
+            f"seed={options['seed']!r} belongs to the sampler, as in qmc.Sobol(dim, seed=...); "
+            "every epoch's randomisation follows from it"
+        )
     for name, only in _FIXED.items():
         if options.get(name) not in (None, only):
             raise ValueError(

@@ -179,10 +179,12 @@ class Domain(abc.ABC):
         if not isinstance(x, Tensor):
             x = torch.from_numpy(host_array("x", x).copy())
         if x.shape[-1:] != (self.dim,):
-            raise ValueError(
-                f"x must have shape (..., {self.dim}), got {tuple(x.shape)}; if its last column is "
-                f"time, pass x[..., :{self.dim}]"
-            )
+            message = f"x must have shape (..., {self.dim}), got {tuple(x.shape)}"
+            if self.dim == 1 and x.ndim < 2:
+                message += "; for points on a line, pass x[..., None]"
+            elif x.shape[-1:] == (self.dim + 1,):
+                message += f"; if its last column is time, pass x[..., :{self.dim}]"
+            raise ValueError(message)
         return x.detach().to(working_dtype(x.dtype))
 
 

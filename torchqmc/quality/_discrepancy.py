@@ -55,6 +55,10 @@ def discrepancy(
 
 
 def _checked_points(x: Any) -> Tensor:
+    if isinstance(x, (list, tuple)):
+        if any(isinstance(row, Tensor) for row in x):
+            raise TypeError("x lists tensors; join them with torch.stack or torch.cat")
+        x = np.array(x, dtype=np.float64)
     if isinstance(x, np.ndarray):
         x = torch.from_numpy(x.copy())
     if not isinstance(x, Tensor) or not x.is_floating_point():
