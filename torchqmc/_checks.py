@@ -3,9 +3,13 @@
 import math
 import numbers
 import operator
+import os
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -54,10 +58,11 @@ def real(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, strict: bool = False
 ) -> float:
     """Return `value` as a finite float in `[low, high]`, or in `(low, high)` if `strict`."""
-    scalar_tensor = isinstance(value, Tensor) and value.numel() == 1
-    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or scalar_tensor):
+    if isinstance(value, (Tensor, np.ndarray)) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    number = float(value.detach() if scalar_tensor else value)
+    number = float(value)
     inside = low < number < high if strict else low <= number <= high
     if not (inside and math.isfinite(number)):
         interval = f"({low:g}, {high:g})" if strict else f"[{low:g}, {high:g}]"
@@ -83,3 +88,20 @@ def has_values(tensor: Tensor) -> bool:
     return not torch.compiler.is_compiling() and not (
         tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor)
     )
+
+
+def listed(tensor: Tensor) -> Any:
+    """`tensor.tolist()`, which older torch refuses under `torch.func.grad`."""
+    while torch._C._functorch.is_gradtrackingtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    with torch._C._DisableFuncTorch():
+        return tensor.tolist()
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

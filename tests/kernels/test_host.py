@@ -1,5 +1,6 @@
 """Threads, forks, and machines on which Numba cannot cache or load."""
 
+import contextlib
 import multiprocessing
 import os
 import subprocess
@@ -11,6 +12,7 @@ import pytest
 import torch
 
 import torchqmc as qmc
+from torchqmc._kernels import team
 from torchqmc._kernels.cpu import threads
 
 FAMILIES = [
@@ -51,14 +53,17 @@ def test_threads_share_a_draw_without_changing_it(three_threads, family, n, dim)
     assert torch.equal(sampler.points(n, start), wanted)
     assert torch.equal(sampler.at(torch.arange(n) + start), wanted)
     assert torch.equal(normals.points(n, start), serial)
+    with team.between_torch_operations():
+        assert torch.equal(normals.points(n, start), serial)
 
 
-def test_an_error_in_any_thread_is_raised(three_threads):
+@pytest.mark.parametrize("context", [contextlib.nullcontext, team.between_torch_operations])
+def test_an_error_in_any_thread_is_raised(three_threads, context):
     def task(first, last):
         if first <= 50 < last:
             raise MemoryError
 
-    with pytest.raises(MemoryError):
+    with pytest.raises(MemoryError), context():
         threads.run(task, 100, 100 * threads.GRAIN)
 
 

@@ -64,7 +64,7 @@ def test_a_point_depends_on_its_index_alone(make, case, backend, dtype):
     assert torch.equal(sampler.at([4, 1]), x[[4, 1]])
     assert sampler.at(indices[:0]).shape == (0, 3, 3)
     assert sampler.position == 8
-    sampler.seek(50)
+    sampler.seek(i=50)
     assert torch.equal(sampler(2), x[50:52])
     sampler.reset()
     assert torch.equal(sampler(1), x[:1])

@@ -120,7 +120,7 @@ class Estimate:
     def __format__(self, spec: str) -> str:
         if not spec:
             return repr(self)
-        return f"{float(self):{spec}} +- {float(self.error):{spec}}"
+        return _formatted(self.value.tolist(), self.error.tolist(), spec)
 
     def __repr__(self) -> str:
         status = "" if self.converged else ", NOT converged"
@@ -155,3 +155,9 @@ def interval(value: float, error: float) -> str:
         return f"{value:.{-last}f} +- {error:.{-last}f}"
     digits = math.floor(math.log10(max(abs(value), error))) - last + 1
     return f"{value:#.{min(digits, 17)}g} +- {error:.1e}".replace(". ", " ")
+
+
+def _formatted(value: Any, error: Any, spec: str) -> str:
+    if not isinstance(value, list):
+        return f"{value:{spec}} +- {error:{spec}}"
+    return f"[{', '.join(_formatted(*pair, spec) for pair in zip(value, error, strict=True))}]"

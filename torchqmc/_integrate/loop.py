@@ -1,10 +1,7 @@
 """The one loop: plan, extend the streams, assess, and stop when the goal is met."""
 
 import abc
-import os
-import sys
 import time
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._checks import warn
+from .._kernels.team import between_torch_operations
 from . import stored
 from .estimate import Estimate, Step
 from .goal import Goal
@@ -155,7 +154,8 @@ class Run:
         for stream, count in steps:
             stream.ranks, stream.chunk_size = self.ranks, self.chunk_size
             if count > stream.count:
-                stream.extend(count, bar.advance)
+                with between_torch_operations():
+                    stream.extend(count, bar.advance)
         self._last = last = self.method.assess(goal)
         self._unfinished = []
         value, error = (torch.from_numpy(np.array(part, np.float64)) for part in last[:2])
@@ -208,12 +208,3 @@ def _out_of_budget(goal: Goal, evaluations: int) -> str:
         f"{goal.max_evaluations:,}; go on with refine(max_evaluations=...), or loosen the tolerance"
         + ("" if goal.atol.any() else " (a value near 0 needs an atol)")
     )
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the first caller outside this package."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._samplers.base import Sampler
 from ..criteria._base import Criterion, Evidence
 from ..criteria._spectral import Spectral
@@ -15,7 +16,7 @@ from .combine import combined, linearised
 from .controls import Controls, coefficients
 from .floors import rounding_floor, underflow_floor, unseen_floor
 from .goal import Goal
-from .loop import Assessment, Method, warn
+from .loop import Assessment, Method
 from .moments import Array, sum_dtype, to_device
 from .points import Draw, balanced, draw_points
 from .stream import Integrand, Stream

@@ -13,6 +13,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .. import _checks
+
 Array = NDArray[np.float64]
 
 
@@ -33,7 +35,7 @@ def to_host(tensor: Tensor) -> Array:
     """The values in float64. This waits for the device."""
     tensor = tensor.detach().cpu().double()
     if torch._C._are_functorch_transforms_active():  # its tensors have no memory to share
-        return np.array(tensor.tolist())
+        return np.array(_checks.listed(tensor))
     return tensor.numpy()
 
 

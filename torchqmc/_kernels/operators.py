@@ -10,10 +10,10 @@ from .plan import Plan
 
 # `draw` reads its cursor on the host, so the compiler must keep it out of its CUDA graphs.
 _UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
-_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
+OUTSIDE_GRAPHS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
 
 
-@torch.library.custom_op("torchqmc::draw", mutates_args=(), **_TAGS)
+@torch.library.custom_op("torchqmc::draw", mutates_args=(), **OUTSIDE_GRAPHS)
 def draw(
     table: Tensor,
     keys: Tensor,

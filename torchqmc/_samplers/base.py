@@ -86,8 +86,8 @@ class Sampler(nn.Module, abc.ABC):
         """The index of the next point that a call returns."""
 
     @abc.abstractmethod
-    def seek(self, index: int) -> None:
-        """Move the cursor to `index`, at no cost."""
+    def seek(self, i: int) -> None:
+        """Move the cursor to index `i`, at no cost."""
 
     @property
     def seed(self) -> int:

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._kernels.operators import OUTSIDE_GRAPHS
+
 
 def _new_lock() -> None:
     global _lock
@@ -89,11 +91,7 @@ def refuse_replay() -> None:
         )
 
 
-_UNSAFE = getattr(torch.Tag, "cudagraph_unsafe", None)
-_TAGS: dict[str, Any] = {} if _UNSAFE is None else {"tags": (_UNSAFE,)}
-
-
-@torch.library.custom_op("torchqmc::advance", mutates_args=("cursor",), **_TAGS)
+@torch.library.custom_op("torchqmc::advance", mutates_args=("cursor",), **OUTSIDE_GRAPHS)
 def advance(cursor: Tensor, n: int, capacity: int) -> Tensor:
     """Move `cursor` on by `n` and return where it was."""
     refuse_replay()

@@ -138,9 +138,9 @@ class Family(Sampler):
     def position(self) -> int:
         return self._cursor.position
 
-    def seek(self, index: int) -> None:
+    def seek(self, i: int) -> None:
         self._cursor.position = _checks.integer(
-            "index", index, 0, self.capacity, "that is the capacity"
+            "the index", i, 0, self.capacity, "that is the capacity"
         )
 
     def _take(self, n: int) -> int | Tensor:

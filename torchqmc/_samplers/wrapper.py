@@ -51,8 +51,8 @@ class Wrapper(Sampler):
     def position(self) -> int:
         return self.sampler.position
 
-    def seek(self, index: int) -> None:
-        self.sampler.seek(index)
+    def seek(self, i: int) -> None:
+        self.sampler.seek(i)
 
     def _take(self, n: int) -> int | Tensor:
         return self.sampler._take(n)

@@ -42,9 +42,9 @@ class Antithetic(Transform):
     def position(self) -> int:
         return self._cursor.position
 
-    def seek(self, index: int) -> None:
+    def seek(self, i: int) -> None:
         hint = "that is the capacity"
-        self._cursor.position = _checks.integer("index", index, 0, self.capacity, hint)
+        self._cursor.position = _checks.integer("the index", i, 0, self.capacity, hint)
 
     def _take(self, n: int) -> int | Tensor:
         return self._cursor.take(n, self.capacity)

@@ -76,7 +76,8 @@ class Transform(Wrapper):
         shape = self.sampler.event_shape
         if not (isinstance(u, Tensor) and u.is_floating_point()):
             raise TypeError(
-                f"u must be a floating-point tensor, got {getattr(u, 'dtype', type(u))}"
+                "u must be a floating-point tensor, "
+                f"got {u.dtype if isinstance(u, Tensor) else type(u)}"
             )
         if u.shape[-len(shape) :] != shape:
             raise ValueError(f"the shape of u must end in {tuple(shape)}, got {tuple(u.shape)}")

@@ -1,8 +1,6 @@
 """Which block of which randomisation each rank gets at each step."""
 
-import inspect
 import itertools
-import warnings
 from collections.abc import Iterator
 
 from .. import _checks
@@ -103,21 +101,12 @@ def _warn_if_unbalanced(sampler: Sampler, size: int) -> None:
         return
     if size not in better:
         way_out = " or ".join(str(n) for n in better if n <= sampler.capacity)
-        warnings.warn(
+        _checks.warn(
             f"batches of {size} points from this {type(family).__name__} are not balanced; use "
             f"batch_size={way_out}, or qmc.Halton, which suits any size",
-            stacklevel=_outside(),
         )
 
 
 def _images(sampler: Sampler) -> int:
     """How many points the wrappers make of each point of the family."""
     return max(1, sampler.capacity // sampler._family.capacity)
-
-
-def _outside() -> int:
-    """The `stacklevel` of the first caller outside this package."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchqmc."):
-        frame, level = frame.f_back, level + 1
-    return level

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._integrate.api import mean_method
 from .._integrate.estimate import Estimate
 from .._integrate.goal import Goal
-from .._integrate.loop import ConvergenceWarning, Run, warn
+from .._integrate.loop import ConvergenceWarning, Run
 from .._integrate.moments import to_host
 from .._integrate.points import chunk_limits
 from .._transforms.normal import full_precision

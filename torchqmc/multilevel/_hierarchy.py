@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._checks import warn
 from .._integrate.goal import Goal
-from .._integrate.loop import Assessment, warn
+from .._integrate.loop import Assessment
 from .._integrate.moments import Array
 from ._bias import Bias, extrapolated, growth_rate
 from ._ladder import FIRST_LEVELS, Ladder

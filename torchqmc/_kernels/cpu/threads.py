@@ -6,6 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import torch
 
+from .. import team
+
 GRAIN = 2**17  # the least work, in uniform values of about 0.3 ns, that pays for waking a thread
 _TASKS_PER_THREAD = 4
 
@@ -35,6 +37,9 @@ def run(task: Callable[..., None], rows: int, work: int, *args: object) -> None:
         for first, last in claims:
             task(first, last, *args)
 
+    if team.is_available():
+        team.run(work_through)
+        return work_through()  # what is left if Ctrl-C fell between the team and its guard
     helpers = _start(work_through, threads - 1)
     try:
         work_through()
