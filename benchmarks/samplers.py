@@ -1,5 +1,6 @@
 """The speed of drawing points, beside the peers in the same run."""
 
+import compileall
 import math
 import os
 import tempfile
@@ -142,6 +143,7 @@ def building_row(qmcpy):
 
 def start_up(device):
     """Seconds in a new process, after `import torch`."""
+    compileall.compile_dir(os.path.dirname(qmc.__file__), quiet=1)  # as an install does
     code = (
         "import time, torch; t0 = time.perf_counter(); import torchqmc; t1 = time.perf_counter(); "
         "torchqmc.Sobol(3)(1024); print(t1 - t0, time.perf_counter() - t1)"

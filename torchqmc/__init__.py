@@ -3,15 +3,6 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._formats import load, save
-from ._integrate import (
-    ConvergenceWarning,
-    Estimate,
-    SobolIndices,
-    integrate,
-    quantile,
-    sobol_indices,
-)
 from ._kernels import backend, use_backend
 from ._samplers import (
     IID,
@@ -42,6 +33,15 @@ from ._transforms import (
 
 if _typing.TYPE_CHECKING:
     from . import compat, construct, criteria, data, finance, multilevel, pinn, quality
+    from ._formats import load, save
+    from ._integrate import (
+        ConvergenceWarning,
+        Estimate,
+        SobolIndices,
+        integrate,
+        quantile,
+        sobol_indices,
+    )
 
 __version__ = "0.1.0"
 
@@ -88,14 +88,28 @@ __all__ = [
     "use_backend",
 ]
 
-# These load on first use, which keeps the import quick. The last two need their extras.
-_ON_DEMAND = ("compat", "data", "finance", "multilevel", "pinn", "quality", "lightning", "plot")
+# The rest loads on first use, which keeps the import quick.
+_MODULES = (
+    "compat",
+    "criteria",
+    "data",
+    "finance",
+    "lightning",
+    "multilevel",
+    "pinn",
+    "plot",
+    "quality",
+)
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name not in _ON_DEMAND:
+    if name in _MODULES:
+        return _importlib.import_module(f"{__name__}.{name}")
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return _importlib.import_module(f"{__name__}.{name}")
+    home = "_formats" if name in ("load", "save") else "_integrate"
+    globals()[name] = getattr(_importlib.import_module(f"{__name__}.{home}"), name)
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

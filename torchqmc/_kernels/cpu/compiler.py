@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba import types
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 Kernel = Callable[..., Any]
@@ -32,7 +33,10 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return super().load_overload(sig, target_context)
+            # Numba would first import all that it can compile, SciPy included: half a second.
+            # Finished code needs the runtime alone.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:

@@ -53,11 +53,11 @@ def hashed(counter: Any, k0: Any, k1: Any) -> Any:
 def to_floats(output: int, words: Any, keys: Any, count: int, out: Any, origin: int) -> None:
     """`convert` for finished words and an `output` that is known only at run time."""
     if output == _EXACT:
-        convert(_PLAIN, _EXACT, words, keys, 0, count, out, origin)
+        convert(_PLAIN, _EXACT, words, None, keys, 0, count, out, origin)
     elif output == _CENTRED:
-        convert(_PLAIN, _CENTRED, words, keys, 0, count, out, origin)
+        convert(_PLAIN, _CENTRED, words, None, keys, 0, count, out, origin)
     else:
-        convert(_PLAIN, _NORMAL, words, keys, 0, count, out, origin)
+        convert(_PLAIN, _NORMAL, words, None, keys, 0, count, out, origin)
 
 
 @inline

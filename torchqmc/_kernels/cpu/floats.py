@@ -39,10 +39,7 @@ def _quantile(u: Lanes) -> Lanes:
 
 def _scramble(kind: int, x: Lanes, key: Callable[[int], Lanes]) -> Lanes:
     if kind == Kind.OWEN:
-        k1 = key(1)
-        if k1.element == INT32:  # the low halves decide the 32 leading digits: all float32 needs
-            x = x.cast("trunc", INT32)
-        x = x * k1 + key(2)
+        x = x * key(1) + key(2)
         x = (x ^ x * OWEN_A) + key(3)
         return (x ^ x * OWEN_B).call("bitreverse")
     if kind == Kind.HASH:
@@ -72,31 +69,42 @@ def convert(
     kind: Any,
     output: Any,
     words: Any,
+    step: Any,
     keys: Any,
     begin: Any,
     end: Any,
     out: Any,
     origin: Any,
 ) -> Any:
-    """Set `out[origin + t]` from `words[t]` and `keys[:, t]`, for `t` in `begin .. end - 1`."""
+    """Set `out[origin + t]` from `words[t]` and `keys[:, t]`, for `t` in `begin .. end - 1`.
+
+    Unless `step` is None, `words[t]` then moves on by `step[t]`. Words of 32 bits are the half that
+    decides a float32: the low one for OWEN, and the top one otherwise.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         source = data(context, builder, words, args[2])
-        key_rows = context.make_array(keys)(context, builder, args[3])
+        key_rows = context.make_array(keys)(context, builder, args[4])
         row_length = builder.extract_value(key_rows.shape, 1)
-        target = builder.gep(data(context, builder, out, args[6]), [args[7]])
-        with stripes(builder, args[4], args[5], target.type.pointee) as stripe:
+        target = builder.gep(data(context, builder, out, args[7]), [args[8]])
+        with stripes(builder, args[5], args[6], target.type.pointee) as stripe:
 
             def key(row: int) -> Lanes:
                 return stripe.load(
                     builder.gep(key_rows.data, [builder.mul(row_length, INT64(row))])
                 )
 
-            word = _scramble(kind.literal_value, stripe.load(source), key)
+            word = stripe.load(source)
+            if step != types.none:
+                move = stripe.load(data(context, builder, step, args[3]))
+                stripe.store(
+                    word ^ move if kind.literal_value <= Kind.OWEN else word + move, source
+                )
+            word = _scramble(kind.literal_value, word, key)
             stripe.store(_to_float(word, output.literal_value, target.type.pointee), target)
 
     index = types.int64
-    return types.void(kind, output, words, keys, index, index, out, index), generate
+    return types.void(kind, output, words, step, keys, index, index, out, index), generate
 
 
 @intrinsic

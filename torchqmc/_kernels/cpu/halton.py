@@ -127,6 +127,6 @@ def range_kernel(output: int, single: bool) -> Kernel:
                     j, size = columns[s, 0], columns[s, 1]
                     _small_column(table, keys, r, j, index, high, runs[s], size, tile)
                 origin = (r * n + index - start) * dim
-                convert(_HALTON, output, tile, runs, 0, (high - index) * dim, out, origin)
+                convert(_HALTON, output, tile, None, runs, 0, (high - index) * dim, out, origin)
 
     return kernel(halton, output, single)
