@@ -36,6 +36,18 @@ def best_time(function, device=None, seconds=0.4, least=3, warm=True):
     return best
 
 
+def race(functions, device=None, rounds=4):
+    """The best time of each function. They take turns, so a slow spell hits all of them alike."""
+    times = [
+        [best_time(f, device, seconds=0.05, least=2) for f in functions] for _ in range(rounds)
+    ]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
+def name(dtype):
+    return str(dtype).removeprefix("torch.")
+
+
 def _wait(device):
     if device is not None and device.type != "cpu":
         torch.get_device_module(device).synchronize()

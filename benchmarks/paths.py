@@ -1,27 +1,20 @@
 """Gaussian points, Brownian paths and marginals, against the normals alone and against peers."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.stats
 import torch
-from _common import best_time, parser, print_table
+from _common import name, parser, print_table, race
 
 import torchqmc as qmc
 
 F32, F64 = torch.float32, torch.float64
 
 
-def name(dtype):
-    return str(dtype).removeprefix("torch.")
-
-
 def sobol(dim, dtype, device):
     return qmc.Sobol(dim, seed=0, dtype=dtype, device=device)
-
-
-def draw_time(sampler, n):
-    return best_time(lambda: sampler(n), sampler.device)
 
 
 def paths(device):
@@ -30,9 +23,9 @@ def paths(device):
     for construction, steps in [*cases, ("pca", 1024), ("pca", 4096), ("pca", 16384)]:
         n = 2**22 // steps
         for dtype in (F32, F64):
-            normals = draw_time(qmc.Gaussian(sobol(steps, dtype, device)), n)
             motion = qmc.BrownianMotion(sobol(steps, dtype, device), construction=construction)
-            seconds = draw_time(motion, n)
+            alone = qmc.Gaussian(sobol(steps, dtype, device))
+            seconds, normals = race([partial(motion, n), partial(alone, n)], device)
             rows.append([construction, steps, name(dtype), seconds * 1e9 / (n * steps)])
             rows[-1].append(seconds / normals)
     print_table(["Construction", "Steps", "dtype", "ns a value", "Time / normals alone"], rows)
@@ -41,7 +34,7 @@ def paths(device):
 def rivals(device):
     rows = []
     for label, ours, theirs in (standard(device), asian(device), *marginals(device)):
-        mine, other = best_time(ours, device), best_time(theirs, device)
+        mine, other = race([ours, theirs], device)
         rows.append([label, mine * 1e6, other * 1e6, other / mine])
     print_table(["Draw", "Ours (us)", "Rival (us)", "Speed-up"], rows)
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from _common import best_time, parser, peak_megabytes, print_table, run_python
+from _common import best_time, name, parser, peak_megabytes, print_table, race, run_python
 from _mkl import sobol_filler
 from scipy.stats import qmc as scipy_qmc
 from torch.quasirandom import SobolEngine
@@ -29,20 +29,8 @@ SAMPLERS = {
 N, DIM = 2**20, 32
 
 
-def race(functions, device=None, rounds=4):
-    """The best time of each function. They take turns, so a slow spell hits all of them alike."""
-    times = [
-        [best_time(f, device, seconds=0.05, least=2) for f in functions] for _ in range(rounds)
-    ]
-    return [min(column) for column in zip(*times, strict=True)]
-
-
 def once(function):
     return best_time(function, seconds=0, least=2, warm=False)
-
-
-def name(dtype):
-    return str(dtype).removeprefix("torch.")
 
 
 def fill(n, dim, dtype, device):

@@ -270,7 +270,7 @@ def _panels(ax: Any, count: int, size: tuple[float, float]) -> tuple["Figure", l
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("plots need Matplotlib: pip install 'torchqmc[plot]'") from error
+        raise ImportError("plots need Matplotlib: pip install matplotlib") from error
     columns = count if count <= 4 else math.ceil(math.sqrt(count))
     rows = -(-count // columns)
     figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")

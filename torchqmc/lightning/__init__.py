@@ -4,7 +4,7 @@ import importlib.util
 
 if importlib.util.find_spec("lightning") is None:
     raise ModuleNotFoundError(
-        "torchqmc.lightning needs Lightning; install it with pip install 'torchqmc[lightning]'",
+        "torchqmc.lightning needs Lightning; install it with pip install lightning",
         name="lightning",
     )
 
