@@ -116,5 +116,5 @@ def test_bad_input_opens_no_figure():
 
 def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"torchqmc\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         plot.projections(qmc.Sobol(2))

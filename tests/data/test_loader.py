@@ -239,7 +239,7 @@ except ModuleNotFoundError as error:
     result = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )
-    assert "torchqmc[lightning]" in result.stdout
+    assert "pip install lightning" in result.stdout
 
 
 def test_a_seed_is_sent_to_the_sampler():
