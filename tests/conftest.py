@@ -1,5 +1,8 @@
 """Options and fixtures for the whole suite."""
 
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -42,3 +45,18 @@ def shared():
 def fixtures():
     """The folder of stored data that every release must open."""
     return Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture(scope="session")
+def launch_ranks(tmp_path_factory):
+    """Run a script whose ranks each save `<rank>.pt` in the folder it is given, and load those."""
+
+    def launch(script, count):
+        if sys.platform != "linux":
+            pytest.skip("the ranks are forked, and talk over the interface named lo")
+        folder = tmp_path_factory.mktemp("ranks")
+        env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+        subprocess.run([sys.executable, script, folder], env=env, check=True, timeout=400)
+        return [torch.load(folder / f"{rank}.pt") for rank in range(count)]
+
+    return launch

@@ -2,9 +2,7 @@
 
 import copy
 import datetime
-import os
 import pickle
-import subprocess
 import sys
 from pathlib import Path
 
@@ -100,13 +98,8 @@ def run_rank(rank, folder):
 
 
 @pytest.fixture(scope="module")
-def ranks(tmp_path_factory):
-    if sys.platform != "linux":
-        pytest.skip("the ranks are forked, and talk over the interface named lo")
-    folder = tmp_path_factory.mktemp("sharded")
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    subprocess.run([sys.executable, __file__, folder], env=env, check=True, timeout=400)
-    return [torch.load(folder / f"{rank}.pt") for rank in range(SIZE)]
+def ranks(launch_ranks):
+    return launch_ranks(__file__, SIZE)
 
 
 def sobol(**options):
